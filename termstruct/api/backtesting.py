@@ -112,7 +112,7 @@ def backtest(
         request = Request.of(seen, model, options)
         estimator = estimator_for(request)
         kind = choose("covariance", covariance, [*estimator.covariances, "correlated"])
-        with running(device, executor, checkpoint, request.quotes, estimator):
+        with running(device, executor, checkpoint, request.quotes, estimator, progress):
             estimate = estimator.run(request.quotes, progress)
             report_failures(estimate.stats)
             priced = predicted(request.quotes, estimate)

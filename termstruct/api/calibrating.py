@@ -219,7 +219,7 @@ def calibrate(
 
     options: tuple[Any, ...] = (name, bayes, dt, factors, maturities, curve, fixed)
     options += (parse.prior_pairs(priors), seed, draws, warmup, chains, unit, shift)
-    with running(device, executor, checkpoint, parse.recordable(history), options):
+    with running(device, executor, checkpoint, parse.recordable(history), options, progress):
         if (batch := parse.several(history, name, unit)) is not None:
             return _several(name, batch, prepare, estimate, progress)
         job = prepare(history)

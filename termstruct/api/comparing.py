@@ -91,7 +91,9 @@ def compare(
             return row | {"reason": str(error)}, None
 
     chosen = [*methods.values()]
-    with running(device, executor, checkpoint, arrays, (chosen, weights, sizes, hide_after)):
+    with running(
+        device, executor, checkpoint, arrays, (chosen, weights, sizes, hide_after), progress
+    ):
         found = map_threads(score, chosen, title="Comparing", progress=progress, threads=False)
     rows, lasts = zip(*found, strict=True)
     last = arrays.on(design.usable[-1:])

@@ -110,7 +110,7 @@ def fit(
     )
     request = Request.of(arrays_of(quotes), model, options)
     estimator = estimator_for(request)
-    with running(device, executor, checkpoint, request.quotes, estimator):
+    with running(device, executor, checkpoint, request.quotes, estimator, progress):
         estimate = estimator.run(request.quotes, progress)
         report_failures(estimate.stats)
         return assessed(request.name, request.quotes, estimator, estimate, request.reusable)

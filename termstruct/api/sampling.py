@@ -107,7 +107,7 @@ def draw(
             raise InputError("extend adds a term to one date's model. Pass quotes.at(date).")
         if effort.method == "importance":
             raise InputError("Only NUTS can sample the term in extend. Leave method out.")
-    with running(*where, quotes, (job, discrepancy, effort)):
+    with running(*where, quotes, (job, discrepancy, effort), progress):
         if isinstance(request.model, SmithWilson):  # It reprices every quote, so it has no errors.
             unused = [name for name in request.options.given if name in ("likelihood", "dof")]
             require(request.model, *unused, *([] if discrepancy else ["discrepancy"]))

@@ -45,7 +45,7 @@ def simulate(
     [0.02, 0.04, 0.06]
     """
     source = model_of(model) if isinstance(model, Calibration) else model
-    with running(device):
+    with running(device, progress=progress):
         return Scenarios(
             *simulated(source, horizon, steps, maturities, paths, measure, seed, progress)
         )

@@ -26,7 +26,6 @@ from termstruct.estimation.problem.measures import Problem
 from termstruct.estimation.problem.node_packer import NodePacker
 from termstruct.market.arrays import QuoteArrays
 from termstruct.runtime.driver import Chunk, only_date
-from termstruct.runtime.execution import current
 from termstruct.runtime.threads import map_threads
 from termstruct.status import Status
 
@@ -119,7 +118,7 @@ class FactorSampler:
         if method == "nuts" or (method == "auto" and self.few):
             self._nuts(days, progress)
         else:
-            chunks = self.packer.chunks(days, 1 if self.few else 8 * current().scale)
+            chunks = self.packer.chunks(days, 1 if self.few else 8)
             found = self.values, self.steps, self.ess
             self.packer.run(self._importance, chunks, "Sampling", progress, into=found)
             self.method[days] = "importance"
@@ -162,7 +161,7 @@ class FactorSampler:
         # are then thinned.
         length = self.effort.length(1)
         kept = slice(None, None, length // self.length)
-        inputs = map_threads(self._inputs, chunks, shape=lambda chunk: chunk.shape)
+        inputs = map_threads(self._inputs, chunks)
 
         def chain(i: int, number: int) -> Any:
             problem, prior, key, guide = only_date(inputs[i])
@@ -170,7 +169,7 @@ class FactorSampler:
             static = self.setup, self.extension, self.effort.warmup, length
             return kernels.nuts(*static, *own, acceptance)
 
-        found = run_chains(chain, [chunk.shape for chunk in chunks], chains, progress)
+        found = run_chains(chain, len(chunks), chains, progress)
         for chunk, own in zip(chunks, found, strict=True):
             day, (values, steps, trace) = chunk.days[0], jax.tree.map(np.concatenate, own)
             self.values[day], self.steps[day], self.method[day] = values[kept], steps[kept], "nuts"

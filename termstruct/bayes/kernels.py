@@ -23,7 +23,7 @@ from termstruct.estimation.least_squares.criterion import Criterion
 from termstruct.estimation.least_squares.search import pilot
 from termstruct.estimation.priors.factor_priors import PriorArrays
 from termstruct.estimation.problem.measures import Problem
-from termstruct.runtime.execution import kernel
+from termstruct.runtime.kernel import kernel
 
 _POINTS = 1024  # in each round of `learn`
 _MOST_ROUNDS = 30

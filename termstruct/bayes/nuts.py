@@ -3,7 +3,7 @@
 One compilation then serves any number of data sets.
 """
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -97,21 +97,12 @@ def run_chain(
 
 def run_chains(
     chain: Callable[[int, int], Chain],
-    shapes: Sequence[Hashable],
+    posteriors: int,
     chains: int,
     progress: bool | None,
 ) -> list[Chain]:
-    """Run chain(posterior, number) for each posterior, and stack each one's chains on a first axis.
-
-    `shapes` has one entry per posterior, and equal entries share a compilation.
-    """
-    jobs = [(i, number) for i in range(len(shapes)) for number in range(chains)]
-    found = map_threads(
-        lambda job: chain(*job),
-        jobs,
-        shape=lambda job: shapes[job[0]],
-        title="NUTS",
-        progress=progress,
-    )
+    """Run chain(posterior, number) for each posterior, and stack its chains on a first axis."""
+    jobs = [(i, number) for i in range(posteriors) for number in range(chains)]
+    found = map_threads(lambda job: chain(*job), jobs, title="NUTS", progress=progress)
     starts = range(0, len(jobs), chains)
     return [jax.tree.map(lambda *x: np.stack(x), *found[at : at + chains]) for at in starts]

@@ -36,7 +36,7 @@ from termstruct.estimation.priors.prior import Prior, centres_and_sds, describe
 from termstruct.estimation.problem.matrix_packer import EXACT, MatrixPacker
 from termstruct.market.arrays import QuoteArrays
 from termstruct.runtime.driver import Chunk, as_batch, only_date
-from termstruct.runtime.execution import kernel
+from termstruct.runtime.kernel import kernel
 from termstruct.status import Status
 
 UFR_SD = 0.005

@@ -1,5 +1,6 @@
 """The `termstruct` command. Each command imports the library when it runs, so help is instant."""
 
+import atexit
 import gc
 import os
 import sys
@@ -13,6 +14,7 @@ from termstruct.cli import curves, downloads, dynamic_models, files, insurance, 
 from termstruct.cli.console import complain
 from termstruct.cli.doctor import doctor
 from termstruct.errors import TermstructError, TermstructWarning
+from termstruct.runtime import store
 
 app = typer.Typer(
     help="Interest-rate curves from bond prices, swap rates or yields, and how sure they are.",
@@ -54,17 +56,13 @@ def _start(
     pass
 
 
-def _keep_compiled_code() -> None:
-    """Turn on JAX's persistent cache, unless the user has set it up or its folder is read-only."""
-    import platformdirs
-
+def _keep_small_functions() -> None:
+    """Turn on JAX's own cache for what is not a kernel. A command runs none of the user's code."""
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        try:
-            folder = platformdirs.user_cache_path("termstruct", ensure_exists=True)
-        except OSError:
+        if (folder := store.folder()) is None or not os.access(folder, os.W_OK):
             return
-        if os.access(folder, os.W_OK):
-            os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder / "jax")
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(store.jax_folder(folder))
+        atexit.register(store.trim, folder)
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 
 
@@ -72,7 +70,7 @@ def main() -> None:
     """Run the command line. A deliberate error becomes a message and exit status 1."""
     # Imports and tracing create millions of small objects but little garbage, so collect rarely.
     gc.set_threshold(200_000)
-    _keep_compiled_code()
+    _keep_small_functions()
     warnings.showwarning = lambda message, *_, **__: complain("Warning", str(message))
     warnings.simplefilter("always", TermstructWarning)
     try:

@@ -11,7 +11,8 @@ from jax import Array
 from termstruct.array_types import Floats
 from termstruct.dynamics.models.dynamic_curve import DynamicCurve, Process
 from termstruct.errors import InputError
-from termstruct.runtime.execution import current, kernel
+from termstruct.runtime.execution import current
+from termstruct.runtime.kernel import kernel
 from termstruct.runtime.threads import map_threads
 
 # Paths per posterior draw: few enough to use many draws, and enough to make each call worthwhile.

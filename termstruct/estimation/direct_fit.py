@@ -23,7 +23,7 @@ from termstruct.estimation.problem.objective import Objective
 from termstruct.market.arrays import QuoteArrays
 from termstruct.market.screening import label
 from termstruct.runtime.driver import Chunk, PerQuote
-from termstruct.runtime.execution import kernel
+from termstruct.runtime.kernel import kernel
 from termstruct.status import Status
 
 _CHECKED = np.r_[0.25, 0.5, 0.75, 1:151]  # the years at which the discount factors are checked

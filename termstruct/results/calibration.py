@@ -160,7 +160,7 @@ class Calibration(Result):
         progress: bool | None = None,
     ) -> Scenarios:
         """Scenarios from the last date. The options are those of `termstruct.simulate`."""
-        with running(device):
+        with running(device, progress=progress):
             return Scenarios(
                 *simulated(self._fitted, horizon, steps, maturities, paths, measure, seed, progress)
             )

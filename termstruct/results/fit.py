@@ -220,7 +220,7 @@ class Fit(QuotedResult):
         options = {"weights": weights, "anchor": anchor, "instruments": instruments}
         given = {name: value for name, value in options.items() if value is not None}
         quotes, estimator, whole = sequel(self._name, old._estimator, self._reusable, later, given)
-        with running(device, executor, checkpoint, quotes, estimator):
+        with running(device, executor, checkpoint, quotes, estimator, progress):
             estimate = estimator.run(quotes, progress, old._estimate)
             report_failures(estimate.stats)
             new = assessed(self._name, quotes, estimator, estimate)

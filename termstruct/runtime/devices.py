@@ -1,17 +1,20 @@
 """Which devices to use, and how much work to give them at once."""
 
+import functools
 import math
+import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
 
 from termstruct.errors import InputError, choose
 
 _CHUNK_BYTES = 2**26  # roughly the memory that a kernel needs for a chunk sized for a CPU
 _LARGEST_SCALE = 64
+_USUAL_MEMORY = 2**33  # what a device that does not say is taken to have
 _REPLICATED, _BY_DATE = PartitionSpec(), PartitionSpec("dates")
 
 
@@ -39,9 +42,19 @@ def scale(devices: Sequence[Any]) -> int:
     """The multiple of the CPU's chunk size that fills up to a quarter of these devices' memory."""
     if devices[0].platform == "cpu":
         return 1
-    memory = min((device.memory_stats() or {}).get("bytes_limit", 0) for device in devices)
-    per_device = np.clip(memory / 4 / _CHUNK_BYTES, 1, _LARGEST_SCALE)
+    least = min((device.memory_stats() or {}).get("bytes_limit", 0) for device in devices)
+    per_device = np.clip(least / 4 / _CHUNK_BYTES, 1, _LARGEST_SCALE)
     return 2 ** int(math.log2(per_device)) * len(devices)
+
+
+@functools.cache
+def memory(device: Any) -> int:
+    """The bytes that a device has. Those of a CPU are the machine's."""
+    if limit := (device.memory_stats() or {}).get("bytes_limit"):
+        return int(limit)
+    if device.platform == "cpu" and hasattr(os, "sysconf"):
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    return _USUAL_MEMORY
 
 
 def layout(devices: Sequence[Any], length: int, turn: int) -> tuple[Mesh | None, Any, Any]:
@@ -53,8 +66,8 @@ def layout(devices: Sequence[Any], length: int, turn: int) -> tuple[Mesh | None,
     """
     count = max(n for n in range(1, len(devices) + 1) if length % n == 0)
     if count == 1:
-        device = devices[turn % len(devices)]
-        return None, device, device
+        whole = SingleDeviceSharding(devices[turn % len(devices)])
+        return None, whole, whole
     mesh = Mesh(np.array(devices[:count]), ("dates",))
     return mesh, NamedSharding(mesh, _REPLICATED), NamedSharding(mesh, _BY_DATE)
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import operator
 import threading
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
@@ -15,6 +14,7 @@ from numpy.typing import ArrayLike
 from termstruct.array_types import Ints, Mask
 from termstruct.market.arrays import QuoteArrays
 from termstruct.market.cashflows import offsets_of
+from termstruct.runtime.execution import current
 from termstruct.runtime.threads import map_threads
 
 Tree = TypeVar("Tree")
@@ -25,6 +25,18 @@ _WIDTHS = np.array([8, 12, *(int(2**k * step) for k in range(4, 24) for step in 
 def padded_size(size: int) -> int:
     """Round a size up to one of a few standard ones, so that JAX compiles few distinct shapes."""
     return int(_WIDTHS[np.searchsorted(_WIDTHS, size)])
+
+
+def chunk_length(dates: int, usual: int) -> int:
+    """How many dates each chunk of a job should hold, if `usual` suits a long job on a CPU.
+
+    Each length is compiled apart, so there are few: the usual one, an eighth of that, and so on
+    down to 1. The longest that the job fills by more than half is taken.
+    """
+    length = usual * current().scale
+    while length >= max(2 * dates, 2):
+        length = length // 8 if length >= 64 else 1
+    return length
 
 
 class Chunk(NamedTuple):
@@ -38,11 +50,6 @@ class Chunk(NamedTuple):
     length: int
     width: int
     columns: int
-
-    @property
-    def shape(self) -> tuple[int, int, int]:
-        """The padded sizes. Chunks of the same shape share compiled code."""
-        return self.length, self.width, self.columns
 
     @property
     def padded(self) -> Ints:
@@ -116,8 +123,7 @@ class Driver:
                 else:
                     target[chunk.days] = np.asarray(leaf)[:size]
 
-        shape = operator.attrgetter("shape")
-        map_threads(scatter, chunks, shape=shape, title=title, progress=progress, threads=threads)
+        map_threads(scatter, chunks, title=title, progress=progress, threads=threads)
         assert gathered is not None, "a job needs at least one chunk"
         return gathered
 

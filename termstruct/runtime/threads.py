@@ -4,14 +4,14 @@ import contextlib
 import contextvars
 import importlib.util
 import os
-import sys
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 import jax
 
 from termstruct.runtime.execution import current
+from termstruct.runtime.notice import in_notebook, in_terminal
 
 Item = TypeVar("Item")
 Output = TypeVar("Output")
@@ -24,16 +24,14 @@ def map_threads(
     work: Callable[[Item], Output],
     items: Sequence[Item],
     *,
-    shape: Callable[[Item], Hashable] = lambda item: None,
     title: str = "",
     progress: bool | None = False,
     threads: bool = True,
 ) -> list[Output]:
     """Return `work(item)` for each item, in order.
 
-    Compiled code releases the GIL, so one thread per core keeps all cores busy. The first item of
-    each `shape` runs before the rest, so that several threads do not compile the same function.
-    With `progress=None`, a bar is shown for longer jobs in a terminal or a notebook.
+    Compiled code releases the GIL, so one thread per core keeps all cores busy. With
+    `progress=None`, a bar is shown for longer jobs in a terminal or a notebook.
     """
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     workers = max(min(cores or 1, _MAX_THREADS), current().concurrency) if threads else 1
@@ -45,29 +43,26 @@ def map_threads(
         with jax.default_device(device):
             return context.copy().run(work, item)
 
-    firsts = {shape(item): i for i, item in reversed(list(enumerate(items)))}.values()
-    results: dict[int, Output] = {}
+    results = []
     with _bar(title, len(items), progress) as advance:
         pool = ThreadPoolExecutor(workers)
         try:
-            for wave in (sorted(firsts), sorted(set(range(len(items))) - set(firsts))):
-                mapper = pool.map if len(wave) > 1 and workers > 1 else map
-                outputs = mapper(run_in_context, [items[i] for i in wave])
-                for i, result in zip(wave, outputs, strict=True):
-                    results[i] = result
-                    advance()
+            mapper = pool.map if len(items) > 1 and workers > 1 else map
+            for result in mapper(run_in_context, items):
+                results.append(result)
+                advance()
         finally:
             pool.shutdown(cancel_futures=True)  # so that Ctrl-C does not wait for the queue
-    return [results[i] for i in range(len(items))]
+    return results
 
 
 @contextlib.contextmanager
 def _bar(title: str, total: int, wanted: bool | None) -> Iterator[Callable[[], None]]:
-    widgets = "ipykernel" in sys.modules and importlib.util.find_spec("ipywidgets") is not None
-    if wanted is None:
-        terminal = sys.stderr is not None and sys.stderr.isatty()
-        wanted = total >= _MIN_ITEMS_FOR_BAR and (widgets or terminal)
-    if not wanted or not total:
+    if wanted is False or total < (1 if wanted else _MIN_ITEMS_FOR_BAR):
+        yield lambda: None
+        return
+    widgets = in_notebook() and importlib.util.find_spec("ipywidgets") is not None
+    if not (wanted or widgets or in_terminal()):
         yield lambda: None
         return
     from rich.console import Console

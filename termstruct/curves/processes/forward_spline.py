@@ -10,8 +10,8 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
-from scipy.interpolate import BSpline
 
 from termstruct.curves.base import Curve
 
@@ -26,7 +26,7 @@ SITES = np.convolve(_REPEATED[1:-1], np.ones(_DEGREE) / _DEGREE, "valid")
 
 def _taylor_table() -> np.ndarray:
     """The Taylor coefficients of each B-spline's integral, by knot, power and B-spline."""
-    integral = BSpline(_REPEATED, np.eye(SIZE), _DEGREE).antiderivative()
+    integral = scipy.interpolate.BSpline(_REPEATED, np.eye(SIZE), _DEGREE).antiderivative()
     factorials = np.cumprod([1, *range(1, _DEGREE + 2)])
     table = np.stack([integral(KNOTS, k) / size for k, size in enumerate(factorials)], axis=1)
     table[-1, 2:] = 0  # a flat forward rate after the last knot

@@ -33,7 +33,7 @@ from termstruct.dynamics.calibration.specification import (
     loglik_and_gradient,
 )
 from termstruct.estimation.priors.prior import Prior
-from termstruct.runtime.execution import kernel
+from termstruct.runtime.kernel import kernel
 
 _PENALTY = 500.0  # log density lost where there is no likelihood; NUTS calls 1,000 a divergence
 _STEEPEST = 5.0  # the cap on the gradient's norm, as a multiple of a standard normal's
@@ -71,7 +71,7 @@ def sample_posterior(
         frame = space, mode.u, mode.basis, mode.cost
         return _chain(model, warmup, draws, arrays, frame, jump, starts[number], seed, number)
 
-    sampler = run_chains(chain, [None], chains, progress)[0]._asdict()
+    sampler = run_chains(chain, 1, chains, progress)[0]._asdict()
     u = mode.u + sampler.pop("position") @ mode.basis.T
     found = space.values(u)
     values = np.median(found, axis=(0, 1))

@@ -7,9 +7,9 @@ import abc
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
 from numpy.typing import ArrayLike
-from scipy.interpolate import CubicSpline
 
 from termstruct.array_types import Floats
 from termstruct.curves.base import Curve, HasCurve, log_discount_at
@@ -67,7 +67,7 @@ class LastZeros(Curve):
         """Interpolate the rates. The slope is 0 at both ends, so that forward rates never jump."""
         if len(rates) == 1:
             maturities, rates = maturities * [1, 2], np.repeat(rates, 2)
-        spline = CubicSpline(maturities, rates, bc_type="clamped")
+        spline = scipy.interpolate.CubicSpline(maturities, rates, bc_type="clamped")
         return cls(*jax.device_put((maturities, spline.c)))
 
     @property

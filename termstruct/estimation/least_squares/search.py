@@ -22,7 +22,7 @@ from termstruct.estimation.least_squares.quadratic import SHRINKAGE, Quadratic, 
 from termstruct.estimation.problem.measures import Problem
 from termstruct.numerics import ldl
 from termstruct.numerics.active_set import SLACK
-from termstruct.runtime.execution import kernel
+from termstruct.runtime.kernel import kernel
 
 # tests/estimation/test_search.py checks these against a far longer search.
 GRID = 48
@@ -59,7 +59,7 @@ class Solution(NamedTuple):
     feasible: Array
 
 
-@kernel(static=1, shared=1, returns=Solution)
+@kernel(static=1, shared=1, brief=True)
 def search(criterion: Criterion, region: Region, problem: Problem) -> Solution:
     """Fit a date under the bounds on the decays and the equality constraints."""
     model, space = criterion.model, region.on_date(problem.anchor)

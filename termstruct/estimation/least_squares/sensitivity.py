@@ -24,7 +24,7 @@ from termstruct.estimation.least_squares.criterion import Criterion
 from termstruct.estimation.least_squares.job import LeastSquares
 from termstruct.estimation.problem.measures import Problem
 from termstruct.runtime.driver import Chunk, PerQuote
-from termstruct.runtime.execution import kernel
+from termstruct.runtime.kernel import kernel
 
 _ACTIVE = 1e-9  # a constraint with less slack than this binds
 

@@ -26,7 +26,7 @@ from termstruct.estimation.least_squares.job import LeastSquares
 from termstruct.estimation.least_squares.projection import SearchSpace
 from termstruct.estimation.least_squares.quadratic import SHRINKAGE
 from termstruct.estimation.problem.measures import Problem
-from termstruct.runtime.execution import kernel
+from termstruct.runtime.kernel import kernel
 
 DECAY_UNIT = 0.01
 """A change of 1 in a log decay costs as much as a change of this size in a beta."""

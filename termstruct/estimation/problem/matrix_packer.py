@@ -9,8 +9,7 @@ from termstruct.array_types import Floats, Ints
 from termstruct.curves.direct import DirectModel, Instruments
 from termstruct.estimation.problem.objective import Objective
 from termstruct.market.arrays import QuoteArrays
-from termstruct.runtime.driver import Chunk, Driver, padded_size
-from termstruct.runtime.execution import current
+from termstruct.runtime.driver import Chunk, Driver, chunk_length, padded_size
 
 EXACT: Objective = Objective("price", "duration", "squared")
 """The objective for exact fits. Weights do not change the curve, but these condition it well."""
@@ -64,12 +63,12 @@ class MatrixPacker(Driver):
         self.columns = _padded(np.bincount(keys // len(self.times)).max())
         self.horizon = 0 if model is None else model.horizon(years.max())
         most = _CHUNK_CELLS / (max(self.width, 32) * max(self.columns, 64))
-        usual = int(np.clip(2 ** int(np.log2(max(most, 1))), 1, 128))
-        self.length = 1 if len(quotes.dates) <= 4 else usual * current().scale
+        self.usual_length = int(np.clip(2 ** int(np.log2(max(most, 1))), 1, 128))
 
     def chunks(self, days: Ints, length: int | None = None) -> list[Chunk]:
         """Split some dates into chunks."""
-        return Chunk(days, 0, self.width, self.columns).split(length or self.length)
+        length = length or chunk_length(len(days), self.usual_length)
+        return Chunk(days, 0, self.width, self.columns).split(length)
 
     def pack(self, chunk: Chunk) -> Instruments:
         """The chunk's dates, stacked along a first axis."""

@@ -16,8 +16,7 @@ from termstruct.estimation.problem.objective import Objective, Weighting
 from termstruct.market.arrays import QuoteArrays
 from termstruct.market.cashflows import CashFlows, par_schedule
 from termstruct.market.yield_rules import YieldRule
-from termstruct.runtime.driver import Chunk, Driver, padded_size
-from termstruct.runtime.execution import current
+from termstruct.runtime.driver import Chunk, Driver, chunk_length, padded_size
 
 
 def _input(array: np.ndarray) -> Array:
@@ -72,8 +71,9 @@ class NodePacker(Driver):
             width = padded_size(counts[widest])
             group = waiting & (nodes == nodes[widest]) & ((4 * counts > width) | (width <= 32))
             waiting &= ~group
-            usual = int(np.clip(2 ** int(np.log2(16_384 / width)), 1, 128)) * current().scale
-            chunks += Chunk(days[group], 0, width, int(nodes[widest])).split(length or usual)
+            usual = int(np.clip(2 ** int(np.log2(16_384 / width)), 1, 128))
+            own = 1 if length == 1 else chunk_length(int(group.sum()), length or usual)
+            chunks += Chunk(days[group], 0, width, int(nodes[widest])).split(own)
         return chunks
 
     def pack(self, chunk: Chunk) -> Problem:

@@ -17,7 +17,7 @@ from termstruct.estimation.process.kalman import ProcessSystem, State, Surprises
 from termstruct.estimation.process.observations import Payments, Traits, left_out
 from termstruct.estimation.process.single_date import Fitted
 from termstruct.estimation.process.surprises import weighed, with_suspects
-from termstruct.runtime.execution import kernel
+from termstruct.runtime.kernel import kernel
 
 _LINEAR_ENOUGH = 2e-6  # as a rate
 

@@ -28,7 +28,7 @@ from termstruct.estimation.process.scales import Hyperprior, ScalePrior, named
 from termstruct.market.arrays import QuoteArrays
 from termstruct.numerics.bfgs import bfgs
 from termstruct.runtime.driver import Chunk
-from termstruct.runtime.execution import kernel
+from termstruct.runtime.kernel import kernel
 
 _RUNS, _RUN = 4, 64
 _MOST_QUOTES = 64

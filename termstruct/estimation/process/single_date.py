@@ -25,7 +25,7 @@ from termstruct.estimation.process.effects import Term, term_sds
 from termstruct.estimation.process.observations import Payments, Traits, extra_variances, left_out
 from termstruct.estimation.process.scales import Hyperprior
 from termstruct.numerics.bfgs import bfgs
-from termstruct.runtime.execution import kernel
+from termstruct.runtime.kernel import kernel
 
 Linear = tuple[Array, Array]
 

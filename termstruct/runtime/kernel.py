@@ -1,0 +1,199 @@
+"""`Kernel`: a function of one date, compiled to run over a chunk of dates wherever the job runs.
+
+Every batched job is a series of calls to a kernel, which takes and returns host arrays. Devices,
+memory, clusters and checkpoints are therefore handled here once, for all jobs.
+"""
+
+import collections
+import functools
+import itertools
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from termstruct.runtime import devices, memory, programs
+from termstruct.runtime.checkpoint import Checkpoint, digest
+from termstruct.runtime.execution import Execution, current
+from termstruct.runtime.programs import Program, Signature
+
+_MOST_PROGRAMS = 64  # Each holds hundreds of memory maps, of which Linux allows 65,530.
+_TURNS = itertools.count()
+
+
+class Kernel:
+    """A function of one date, compiled to run over a chunk of dates.
+
+    Args:
+        function: Takes the static arguments, then the shared ones, then the per-date ones. The
+            kernel takes the same, but its per-date arrays have a leading axis over dates. As in
+            NumPy's broadcasting, an axis of length 1 serves every date. Whatever follows from such
+            arrays alone is computed once for the chunk.
+        static: The number of hashable arguments that are fixed at compile time.
+        shared: The number of arguments that all dates share. None means that there is no date
+            axis, and the function is compiled as it is.
+        lapack: Whether the function calls LAPACK. On a CPU it then loops over the dates, because a
+            batched LAPACK call holds one of XLA's threads while it waits for the others, and a few
+            such calls at once deadlock.
+        brief: Whether one date takes only milliseconds. Its user then waits for little but the
+            compiler, so a chunk of one date is compiled without optimisation.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        static: int,
+        shared: int | None = 0,
+        lapack: bool = False,
+        brief: bool = False,
+    ) -> None:
+        functools.update_wrapper(self, function)
+        self.function, self.name = function, f"{function.__module__}.{function.__name__}"
+        self.static, self.shared, self.lapack, self.brief = static, shared, lapack, brief
+
+    def compiled(self, platform: str, mesh: Any = None) -> Any:
+        """The jitted function for a platform, sharded over the mesh of devices if there is one."""
+        over_dates = functools.partial(self._over_dates, platform, mesh)
+        return jax.jit(over_dates, static_argnums=tuple(range(self.static)))
+
+    def _over_dates(self, platform: str, mesh: Any, *args: Any) -> Any:
+        if self.shared is None:
+            return self.function(*args)
+        static, shared, dates = self._split(args)
+        leaves, structure = jax.tree.flatten(dates)
+        common = {i: x[0] for i, x in enumerate(leaves) if len(x) == 1}
+        varying = {i: x for i, x in enumerate(leaves) if len(x) != 1}
+
+        def chunk(for_all: tuple, varying: dict[int, Any]) -> Any:
+            shared, common = for_all
+
+            def one(own: dict[int, Any]) -> Any:
+                date = jax.tree.unflatten(structure, jax.tree.leaves(common | own))
+                return self.function(*static, *shared, *date)
+
+            if not varying:
+                return jax.tree.map(lambda x: jax.numpy.asarray(x)[None], one({}))
+            if self.lapack and platform == "cpu":
+                return jax.lax.map(one, varying)
+            return jax.vmap(one)(varying)
+
+        return devices.shard(chunk, mesh)((shared, common), varying)
+
+    def _split(self, args: tuple) -> tuple[tuple, tuple, tuple]:
+        """The static, the shared and the per-date arguments."""
+        split = len(args) if self.shared is None else self.static + self.shared
+        return args[: self.static], args[self.static : split], args[split:]
+
+    def __reduce__(self) -> str:
+        return self.name.rpartition(".")[2]  # pickled by name, so a worker imports its own copy
+
+    def __call__(self, *args: Any) -> Any:
+        """Compute the result as host arrays, or load it from the job's checkpoint."""
+        job = current()
+        if job.checkpoint is None:
+            return self._compute(job, args)
+        leaves, structure = jax.tree.flatten(args[self.static :])
+        code, outputs = self._traced(job.checkpoint, args)
+        name = digest(code, str(structure), *leaves)
+        if (arrays := job.checkpoint.load(name)) is not None:
+            return jax.tree.unflatten(outputs, arrays)
+        result = self._compute(job, args)
+        job.checkpoint.store(name, jax.tree.leaves(result))
+        return result
+
+    def _traced(self, checkpoint: Checkpoint, args: tuple) -> tuple[str, Any]:
+        """A hash of the traced program, and the structure of its result.
+
+        The hash changes with any edit that could change a result, including an edit to a function
+        or a constant that the model only uses.
+        """
+        leaves, structure = jax.tree.flatten(args[self.static :])
+        key = self.name, args[: self.static], structure, *map(np.shape, leaves)
+        if key not in checkpoint.programs:
+            lowered = self.compiled("cpu").lower(*args)
+            checkpoint.programs[key] = digest(lowered.as_text()), lowered.out_tree
+        return checkpoint.programs[key]
+
+    def _compute(self, job: Execution, args: tuple) -> Any:
+        if job.executor is None:
+            return self.run(job.device, args)
+        # The partial hides the arguments from Dask, which would mistake their tuples for tasks.
+        task = functools.partial(self.run, job.device, args)
+        return job.executor.submit(task, pure=False).result()
+
+    def run(self, device: Any, args: tuple) -> Any:
+        """Run in this process, with one transfer to the devices and one back."""
+        static, shared, dates = self._split(args)
+        lengths = [len(x) for x in jax.tree.leaves(dates)]
+        length = max(lengths, default=1)
+        mesh, replicated, by_date = devices.layout(devices.find(device), length, next(_TURNS))
+        leaves, structure = jax.tree.flatten((*shared, *dates))
+        places = [replicated] * (len(leaves) - len(lengths))
+        places += [replicated if size == 1 else by_date for size in lengths]
+        used = tuple(replicated.device_set if mesh is None else mesh.devices.flat)
+        kinds = tuple(map(_kind, leaves, places))
+        program = _program(
+            self, Signature(static, structure, kinds, used, self.brief and length == 1), mesh
+        )
+        if length > 1 and program.memory > memory.budget(used[0]):
+            return self._in_halves(device, args, length)
+        with memory.reserving(program.memory, used):
+            return program(jax.device_put(leaves, places))
+
+    def _in_halves(self, device: Any, args: tuple, length: int) -> Any:
+        static, shared, dates = self._split(args)
+
+        def half(part: slice) -> Any:
+            own = jax.tree.map(lambda x: x if len(x) == 1 else x[part], dates)
+            return self.run(device, (*static, *shared, *own))
+
+        halves = half(slice(length // 2)), half(slice(length // 2, None))
+        return jax.tree.map(lambda *parts: np.concatenate(parts), *halves)
+
+
+def kernel(static: int, **options: Any) -> Callable[[Callable[..., Any]], Kernel]:
+    """A decorator that turns a function into a `Kernel`, with that class's arguments."""
+    return lambda function: Kernel(function, static, **options)
+
+
+def _kind(leaf: Any, place: Any) -> jax.ShapeDtypeStruct:
+    kind = jax.typeof(leaf)
+    return _described(kind.shape, kind.dtype, kind.weak_type, place)
+
+
+@functools.lru_cache(4096)
+def _described(shape: tuple[int, ...], dtype: Any, weak: bool, place: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(shape, dtype, sharding=place, weak_type=weak)
+
+
+class _Slot:
+    """A program, with a lock that makes other threads wait while one of them builds it."""
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.program: Program | None = None
+
+
+_slots: collections.OrderedDict[tuple[Kernel, Signature], _Slot] = collections.OrderedDict()
+_slots_lock = threading.Lock()
+
+
+def _program(kernel: Kernel, signature: Signature, mesh: Any) -> Program:
+    key = kernel, signature
+    with _slots_lock:
+        slot = _slots[key] = _slots.pop(key, None) or _Slot()
+        if len(_slots) > _MOST_PROGRAMS:
+            _slots.popitem(last=False)
+    with slot.lock:
+        if slot.program is None:
+            function = functools.partial(kernel._over_dates, signature.devices[0].platform, mesh)
+            slot.program = programs.build(kernel.name, function, signature, current().notice)
+        return slot.program
+
+
+def forget_programs() -> None:
+    """Free the compiled code that this process holds. It is loaded again when it is needed."""
+    with _slots_lock:
+        _slots.clear()

@@ -1,0 +1,213 @@
+"""Compiling functions, and keeping the executables between processes.
+
+JAX's own cache is a setting of the whole process, and it saves the compiling but not the tracing.
+So executables are kept here instead, in two steps. Each is stored under a hash of its traced
+program, which is right for any function. A call that involves only termstruct's own classes also
+leaves a pointer to it, under a key that needs no tracing.
+"""
+
+import contextlib
+import functools
+import importlib.util
+import io
+import os
+import pickle
+import platform
+import sys
+import types
+import uuid
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.experimental import serialize_executable
+
+from termstruct.runtime import store
+from termstruct.runtime.checkpoint import digest
+
+# A pointer covers the code of these packages, by their files or their versions.
+_COVERED = ("termstruct", "builtins", "copyreg", "numpy", "jax", "jaxlib", "equinox")
+_TRACED_LIBRARIES = ("numpyro", "equinox", "scipy", "numpy")
+
+
+class Program(NamedTuple):
+    """A compiled function of a flat list of arrays.
+
+    Attributes:
+        outputs: The structure of the function's result.
+        memory: The bytes that one call needs on each device.
+    """
+
+    executable: Any
+    outputs: Any
+    memory: int
+
+    def __call__(self, leaves: Sequence[jax.Array]) -> Any:
+        """The result, as host arrays."""
+        return jax.tree.unflatten(self.outputs, jax.device_get(self.executable(*leaves)))
+
+
+class Signature(NamedTuple):
+    """All that decides how a function is compiled.
+
+    Attributes:
+        static: The arguments that are fixed at compile time.
+        structure: That of the other arguments.
+        leaves: The shape, type and placement of each of their arrays.
+        devices: The devices that run the program.
+        hurried: Whether to compile quickly, at the cost of slower code.
+    """
+
+    static: tuple
+    structure: Any
+    leaves: tuple[jax.ShapeDtypeStruct, ...]
+    devices: tuple[Any, ...]
+    hurried: bool
+
+
+def build(
+    name: str,
+    function: Callable[..., Any],
+    signature: Signature,
+    waiting: Callable[[], contextlib.AbstractContextManager[Any]],
+) -> Program:
+    """Load the program, or else compile and keep it. `waiting` surrounds any slow work."""
+    keeping = store.folder() is not None
+    pointer = _pointer_name(name, signature) if keeping else None
+    if pointer and (content := store.read(pointer)):
+        key, outputs = pickle.loads(content)
+        if found := _load(key, jax.tree.structure(outputs), signature):
+            return found
+    with waiting():
+        lowered, text, structure = _lower(name, function, signature)
+        # A callback into Python is an address in this process.
+        keeping &= "callback" not in text
+        key = digest(_setting(signature), text)
+        if not (program := _load(key, structure, signature) if keeping else None):
+            executable = lowered.compile(_hurry(signature))
+            program = Program(executable, structure, _memory(executable))
+            if keeping:
+                _keep(key, program, "lapack" in text)
+    if pointer and keeping:
+        # A structure does not survive pickling, but a tree of that structure does.
+        outputs = jax.tree.unflatten(structure, range(structure.num_leaves))
+        store.write(pointer, pickle.dumps((key, outputs)))
+    return program
+
+
+def _lower(name: str, function: Callable[..., Any], signature: Signature) -> tuple[Any, str, Any]:
+    """The traced program, its text, and the structure of its result."""
+    structures = []
+
+    def flat(*leaves: jax.Array) -> list[jax.Array]:
+        result = function(*signature.static, *jax.tree.unflatten(signature.structure, leaves))
+        structures.append(jax.tree.structure(result))
+        return jax.tree.leaves(result)
+
+    # An executable that came from JAX's own cache cannot be saved again, so a name that was never
+    # used keeps that cache from answering.
+    unique = uuid.uuid4().hex if store.folder() else ""
+    flat.__name__ = f"{name.rpartition('.')[2]}{unique}"
+    lowered = jax.jit(flat, keep_unused=True).lower(*signature.leaves)
+    return lowered, lowered.as_text().replace(unique, ""), structures[0]
+
+
+def _hurry(signature: Signature) -> dict[str, Any] | None:
+    """XLA's options that divide the compile time on a CPU by three, and triple the run time."""
+    if not signature.hurried or signature.devices[0].platform != "cpu":
+        return None
+    options: dict[str, Any] = {"xla_backend_optimization_level": 0}
+    if jax.__version_info__[:2] == (0, 10):  # later versions lack the older, quicker emitters
+        options["xla_cpu_use_fusion_emitters"] = False
+    return options
+
+
+def _memory(executable: Any) -> int:
+    if (plan := executable.memory_analysis()) is None:
+        return 0
+    return int(plan.argument_size_in_bytes + plan.temp_size_in_bytes + plan.output_size_in_bytes)
+
+
+def _keep(key: str, program: Program, lapack: bool) -> None:
+    # Not every backend can save every program.
+    with contextlib.suppress(ValueError, RuntimeError):
+        code = serialize_executable.serialize(program.executable)[0]
+        store.write(key, pickle.dumps((code, program.memory, lapack)))
+
+
+def _load(key: str, outputs: Any, signature: Signature) -> Program | None:
+    if (content := store.read(key)) is None:
+        return None
+    code, memory, lapack = pickle.loads(content)
+    if lapack:
+        _bind_lapack()
+    takes = jax.tree.structure(((0,) * len(signature.leaves), {}))
+    gives = jax.tree.structure([0] * outputs.num_leaves)
+    devices = signature.devices
+    try:
+        executable = serialize_executable.deserialize_and_load(
+            code, takes, gives, devices[0].client, devices
+        )
+    except (ValueError, RuntimeError):
+        return None
+    return Program(executable, outputs, memory)
+
+
+@functools.cache
+def _bind_lapack() -> None:
+    """Loaded code needs LAPACK's routines, which JAX finds only when it lowers a call to one."""
+    jax.jit(jax.lax.linalg.cholesky).lower(np.eye(1))
+
+
+class _OwnPickler(pickle.Pickler):
+    """Refuses a user's classes and functions, since no key could tell when those are edited."""
+
+    def reducer_override(self, thing: Any) -> Any:
+        is_code = isinstance(thing, type | types.FunctionType)
+        if is_code and thing.__module__.partition(".")[0] not in _COVERED:
+            raise pickle.PicklingError
+        return NotImplemented
+
+
+def _pointer_name(name: str, signature: Signature) -> str | None:
+    """A key that needs no tracing, or None if the call involves code that it could not cover."""
+    leaves = [str((x.shape, x.dtype, x.weak_type, x.sharding)) for x in signature.leaves]
+    pickler = _OwnPickler(file := io.BytesIO())
+    pickler.fast = True  # so that the bytes do not depend on which equal objects are identical
+    try:
+        pickler.dump((signature.static, jax.tree.unflatten(signature.structure, leaves)))
+    except (pickle.PicklingError, TypeError, AttributeError, ValueError):
+        return None
+    if name.partition(".")[0] not in _COVERED:
+        return None
+    options = repr(sorted(jax.config.values.items()))
+    return digest(_setting(signature), _SOURCES, options, name, file.getvalue().hex())
+
+
+def _setting(signature: Signature) -> str:
+    """All that an executable depends on, apart from its traced program."""
+    devices = [(x.id, x.device_kind, x.client.platform_version) for x in signature.devices]
+    versions = sys.version, jax.__version__, sys.modules["jaxlib.version"].__version__
+    return repr((versions, _processor(), devices, os.environ.get("XLA_FLAGS"), _hurry(signature)))
+
+
+@functools.cache
+def _processor() -> str:
+    """Code is compiled for one instruction set, and machines may share a home folder."""
+    with contextlib.suppress(OSError, StopIteration), open("/proc/cpuinfo") as lines:
+        return next(line for line in lines if line.startswith(("flags", "Features")))
+    return f"{platform.machine()} {platform.node()}"
+
+
+def _source_hash() -> str:
+    """A hash of the sizes and dates of our source files, and of the libraries that they trace."""
+    specs = filter(None, map(importlib.util.find_spec, _TRACED_LIBRARIES))
+    files = [*sorted(Path(__file__).parents[1].rglob("*.py")), *(x.origin for x in specs)]
+    stamps = ((path, os.stat(path)) for path in files if path and os.path.exists(path))
+    return digest(*(f"{path} {about.st_size} {about.st_mtime_ns}" for path, about in stamps))
+
+
+# This is taken on import, so that it describes the code that runs even after an upgrade.
+_SOURCES = _source_hash()
