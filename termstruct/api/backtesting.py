@@ -18,7 +18,6 @@ from termstruct.curves.processes.models import GaussianProcess
 from termstruct.errors import FitError, InputError, choose, number_in
 from termstruct.estimation.checks.fit_checks import Checks
 from termstruct.estimation.estimate import report_failures
-from termstruct.estimation.prediction import predicted
 from termstruct.estimation.problem.weights import column_weights
 from termstruct.evaluation.bands import checked_level
 from termstruct.evaluation.coverage import fit_bands, hide, posterior_bands, scores
@@ -115,8 +114,7 @@ def backtest(
         with running(device, executor, checkpoint, request.quotes, estimator, progress):
             estimate = estimator.run(request.quotes, progress)
             report_failures(estimate.stats)
-            priced = predicted(request.quotes, estimate)
-            fitted = Checks(request.quotes, estimator, estimate, priced)
+            fitted = Checks(request.quotes, estimator, estimate)
             table, stats = fit_bands(hidden, fitted, kind, level)
     if table.empty:
         raise FitError(f"No date has bands to score. {stats.reason.iloc[0]}")

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from termstruct.estimation.assessment import reprice
 from termstruct.estimation.estimate import Estimate
 from termstruct.estimation.problem.objective import continuous_per_quoted
+from termstruct.estimation.repricing import reprice
 from termstruct.market.arrays import QuoteArrays
 
 

@@ -107,12 +107,24 @@ class QuoteArrays:
         return YieldRule.of(self.table, self.flows, self.compounding)
 
     def column(self, name: str) -> Floats:
-        return self.table[name].to_numpy()
+        if name not in self._columns:
+            self._columns[name] = self.table[name].to_numpy()
+        return self._columns[name]
+
+    @cached_property
+    def _columns(self) -> dict[str, Floats]:
+        """Reading a column from pandas takes longer than most of what is then done with it."""
+        return {}
 
     def rows(self, days: int | Ints) -> Ints:
         """The positions of the quotes of one date, or of several."""
         days = np.atleast_1d(days)
         return ranges(self.offsets[days], self.offsets[days + 1] - self.offsets[days])
+
+    @cached_property
+    def payment_counts(self) -> Ints:
+        """The number of cash flows on each date."""
+        return np.diff(self.flows.offsets[self.offsets])
 
     def by_date(self, pick: np.ufunc, values: Floats) -> Floats:
         """Reduce one value per quote to one per date, with NaN for a date that has no quotes."""

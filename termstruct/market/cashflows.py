@@ -6,7 +6,8 @@ is found by Halley's method on the logarithm of that equation.
 
 import dataclasses
 from collections.abc import Iterator
-from typing import NamedTuple, Self
+from types import ModuleType
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -39,6 +40,13 @@ class Moments(NamedTuple):
     value: Floats
     time: Floats
     squared_time: Floats
+
+
+def halley_step(prices: Any, value: Any, time: Any, squared_time: Any, xp: ModuleType = np) -> Any:
+    """The change in the continuous yields that takes some `Moments` towards these prices."""
+    step = xp.log(value / prices) / time
+    curvature = 0.5 * step * (squared_time - time**2) / time
+    return step / (1 - xp.clip(curvature, -0.5, 0.5))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,12 +95,16 @@ class CashFlows:
     @property
     def years(self) -> Floats:
         """Each flow's time in the curve's years."""
-        return self.times[self.slots]
+        return self.times.take(self.slots)
 
     @property
     def maturities(self) -> Floats:
         """The time of each quote's last flow."""
-        return self.times[self.slots[self.offsets[1:] - 1]]
+        return self.times.take(self.slots.take(self.offsets[1:] - 1))
+
+    def coupon_periods(self, frequency: int) -> Floats:
+        """The years for which each flow of a par bond or a swap pays the quoted rate."""
+        return np.minimum(self.years, 1 / frequency) if self.accruals is None else self.accruals
 
     def total(self, per_flow: Floats) -> Floats:
         """Sum over each quote's flows."""
@@ -115,6 +127,15 @@ class CashFlows:
             self.yield_times[flows],
             None if self.accruals is None else self.accruals[flows],
             None if self.yield_terms is None else self.yield_terms[quotes],
+        )
+
+    def between(self, start: int, stop: int) -> Self:
+        """A view of a stretch of the flows, as if they were those of one quote."""
+        own = slice(start, stop)
+        amounts, accruals = self.amounts[own], None if self.accruals is None else self.accruals[own]
+        offsets = np.array([0, len(amounts)])
+        return type(self)(
+            offsets, amounts, self.times, self.slots[own], self.yield_times[own], accruals
         )
 
     def followed_by(self, other: Self) -> Self:
@@ -188,9 +209,7 @@ class CashFlows:
         # The log price is convex and nearly linear in the rate, so any start converges.
         for _ in range(60):
             at = self.moments(rates)
-            step = np.log(at.value / prices) / at.time
-            curvature = 0.5 * step * (at.squared_time - at.time**2) / at.time
-            step = step / (1 - np.clip(curvature, -0.5, 0.5))  # Halley's correction
+            step = halley_step(prices, *at)
             rates = rates + step
             unsettled = np.abs(step * at.time) > 1e-13
             if not unsettled.any():

@@ -29,6 +29,28 @@ def par_rate(
     return convert(floating_leg / annuity, frequency, compounding, xp)
 
 
+def quoted_rates(quotes: QuoteArrays, prices: Any, annuities: Any, last: Any) -> Floats:
+    """The rates of quotes other than bonds, given their values and `last` log discount factors."""
+    flows, compounding = quotes.flows, quotes.compounding or "continuous"
+    if flows.accruals is not None:
+        shortfall = quotes.column("dirty_price") - prices
+        return quotes.column("rate") + shortfall / (100 * annuities)
+    if quotes.frequency:
+        return par_rate(-np.expm1(last), annuities, quotes.frequency, compounding)
+    years = flows.maturities
+    return from_continuous(-last / years, years, compounding)
+
+
+def at_issue(values: Any, first: Any, second: Any, time: Any, log: Any, xp: ModuleType = np) -> Any:
+    """Present values as prices. A when-issued bond's is a forward one: see `bought_later`.
+
+    `first` and `second` are the amounts of each quote's first two flows. `time` is the yield time
+    of the second, and `log` is its log discount factor.
+    """
+    later = (second == -first) & (time == 0)
+    return xp.where(later, first + (values - first) * xp.exp(-xp.where(later, log, 0)), values)
+
+
 @dataclasses.dataclass(frozen=True)
 class Repricer:
     """The prices and rates that a curve gives to some quotes, along the last axis of each result.
@@ -57,20 +79,14 @@ class Repricer:
         flows, values = self.quotes.flows, self._present_value(self.quotes.flows.amounts)
         first = flows.offsets[:-1]
         second = np.minimum(first + 1, len(flows.amounts) - 1)
-        cancel = (flows.amounts[second] == -flows.amounts[first]) & (flows.yield_times[second] == 0)
-        later = np.flatnonzero(cancel)
-        if len(later):  # a when-issued bond's price is a forward one: see `CashFlows.bought_later`
-            quoted, at_issue = flows.amounts[first[later]], self.columns[second[later]]
-            forward = (values[..., later] - quoted) * np.exp(-self.log_discounts[..., at_issue])
-            values[..., later] = quoted + forward
-        return values
+        logs = self.log_discounts[..., self.columns[second]]
+        return at_issue(
+            values, flows.amounts[first], flows.amounts[second], flows.yield_times[second], logs
+        )
 
     def annuities(self, frequency: int) -> Floats:
         """The value of a coupon rate of 1 on each par bond or swap, per unit of face."""
-        flows = self.quotes.flows
-        if flows.accruals is not None:
-            return self._present_value(flows.accruals)
-        return self._present_value(np.minimum(flows.years, 1 / frequency))
+        return self._present_value(self.quotes.flows.coupon_periods(frequency))
 
     @property
     def rates(self) -> Floats:
@@ -78,15 +94,9 @@ class Repricer:
         quotes, flows = self.quotes, self.quotes.flows
         if quotes.kind == "bond":
             return quotes.yields_at(self.prices)
-        if flows.accruals is not None:
-            shortfall = quotes.column("dirty_price") - self.prices
-            return quotes.column("rate") + shortfall / (100 * self._present_value(flows.accruals))
         last = self.log_discounts[..., self.columns[flows.offsets[1:] - 1]]
-        compounding = quotes.compounding or "continuous"
-        if quotes.frequency:
-            annuities = self.annuities(quotes.frequency)
-            return par_rate(-np.expm1(last), annuities, quotes.frequency, compounding)
-        return from_continuous(-last / flows.maturities, flows.maturities, compounding)
+        annuities = self.annuities(quotes.frequency) if quotes.frequency else None
+        return quoted_rates(quotes, self.prices, annuities, last)
 
     @property
     def quoted(self) -> Floats:

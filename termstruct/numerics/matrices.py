@@ -49,3 +49,26 @@ def root(covariance: Array) -> Array:
         covariance = covariance - column[..., :, None] * column[..., None, :]
         columns.append(column)
     return jnp.tril(jnp.stack(columns, axis=-1))
+
+
+def inverse_root(matrix: Array) -> tuple[Array, Array]:
+    """A matrix R such that R R' is the inverse of a symmetric one, and the least relative pivot.
+
+    The matrix is positive definite if that pivot is positive. A variable that the earlier ones
+    explain is left out, so R has a zero column for it. This is Gram-Schmidt in the matrix's inner
+    product, as a loop, which compiles quickly and needs no LAPACK.
+    """
+    size, diagonal = len(matrix), jnp.diag(matrix)
+    scale = jnp.where(diagonal == 0, 0.0, jnp.abs(diagonal) ** -0.5)
+
+    def eliminate(i: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        rest, axes, least = state
+        pivot, place = rest[i, i], jnp.arange(size)
+        length = jnp.where(pivot <= 1e-14, 0.0, pivot**-0.5)
+        row, axis = rest[i] * length * (place > i), axes[i] * length
+        axes = jnp.where(place[:, None] == i, axis, axes - row[:, None] * axis)
+        return rest - row[:, None] * row, axes, jnp.minimum(least, pivot)
+
+    start = matrix * jnp.outer(scale, scale), jnp.diag(scale), jnp.ones(())
+    _, axes, least = jax.lax.fori_loop(0, size, eliminate, start)
+    return axes.T, least

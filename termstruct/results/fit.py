@@ -23,7 +23,6 @@ from termstruct.estimation import assessment
 from termstruct.estimation.checks.fit_checks import Checks
 from termstruct.estimation.estimate import Estimate, report_failures
 from termstruct.estimation.estimators import Estimator
-from termstruct.estimation.prediction import predicted
 from termstruct.estimation.refitting.refitter import Refitter
 from termstruct.estimation.updating import sequel
 from termstruct.evaluation.bands import (
@@ -59,6 +58,18 @@ if TYPE_CHECKING:
 _SIGNIFICANT = 2.0  # the z-score beyond which a bond is labelled rich or cheap
 
 
+class _OnDemand:
+    """The field of a fit that holds its model prices. Given None, it computes them when asked."""
+
+    def __get__(self, fit: Fit | None, owner: type | None = None) -> pd.DataFrame:
+        if fit is None:
+            raise AttributeError  # This tells the dataclass that the field has no default.
+        return fit._checks.priced
+
+    def __set__(self, fit: Fit, priced: pd.DataFrame | None) -> None:
+        vars(fit)["_checks"] = Checks(fit._quotes, fit._estimator, fit._estimate, priced)
+
+
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Fit(QuotedResult):
     """What `fit` returns. Rates are decimals and maturities are years.
@@ -70,7 +81,7 @@ class Fit(QuotedResult):
 
     _estimator: Estimator
     _estimate: Estimate
-    _priced: pd.DataFrame
+    _priced: _OnDemand = _OnDemand()
     _reusable: dict[str, Any] | None = dataclasses.field(default=None, kw_only=True)
 
     @property
@@ -258,9 +269,9 @@ class Fit(QuotedResult):
     def _reach_warning(self, years: Floats, rate: str) -> str:
         return self._checks.reach.warning(years, rate)
 
-    @cached_property
+    @property
     def _checks(self) -> Checks:
-        return Checks(self._quotes, self._estimator, self._estimate, self._priced)
+        return vars(self)["_checks"]
 
     def std_errors(self, covariance: Covariance = "hessian") -> pd.DataFrame:
         """The standard errors of `params`.
@@ -503,7 +514,7 @@ def assessed(
     reusable: dict[str, Any] | None = None,
 ) -> Fit:
     """Wrap an estimate in a `Fit`, and warn of whatever its checks find."""
-    result = Fit(name, quotes, estimator, estimate, predicted(quotes, estimate), _reusable=reusable)
+    result = Fit(name, quotes, estimator, estimate, None, _reusable=reusable)
     for text in result._checks.warnings:
         warn(text)
     return result

@@ -16,9 +16,9 @@ from termstruct.array_types import Floats
 from termstruct.choices import DateLike
 from termstruct.curves.base import Curve
 from termstruct.errors import InputError, count
-from termstruct.estimation.assessment import reprice
 from termstruct.estimation.estimate import Estimate
 from termstruct.estimation.estimators import Estimator
+from termstruct.estimation.repricing import reprice
 from termstruct.evaluation.smoothness import fluctuation
 from termstruct.io.readers.selection import as_day
 from termstruct.market.arrays import QuoteArrays

@@ -24,7 +24,7 @@ _WIDTHS = np.array([8, 12, *(int(2**k * step) for k in range(4, 24) for step in 
 
 def padded_size(size: int) -> int:
     """Round a size up to one of a few standard ones, so that JAX compiles few distinct shapes."""
-    return int(_WIDTHS[np.searchsorted(_WIDTHS, size)])
+    return int(_WIDTHS[_WIDTHS.searchsorted(size)])
 
 
 def chunk_length(dates: int, usual: int) -> int:
@@ -43,18 +43,19 @@ class Chunk(NamedTuple):
     """A set of dates that are computed together.
 
     `days` holds their positions. The arrays are padded to `length` dates, each with `width` quotes
-    and `columns` payment times.
+    and `columns` payment times. Compiled code that reads the cash flows has room for `payments`.
     """
 
     days: Ints
     length: int
     width: int
     columns: int
+    payments: int = 0
 
     @property
     def padded(self) -> Ints:
         """The position of the date in each slot of the chunk. Padding repeats the dates."""
-        return np.resize(self.days, self.length)
+        return self.days if len(self.days) == self.length else np.resize(self.days, self.length)
 
     def split(self, length: int) -> list[Chunk]:
         """The same dates, in chunks of this length."""
@@ -70,11 +71,12 @@ class PerQuote:
 
 
 class Driver:
-    """Runs work over the dates of some quotes. `order` lists the quotes to use, date by date."""
+    """Runs work over the dates of some quotes. `order` picks and sorts the quotes, date by date."""
 
-    def __init__(self, quotes: QuoteArrays, order: Ints) -> None:
-        self.quotes, self.order = quotes, order
-        self.offsets = offsets_of(np.bincount(quotes.day[order], minlength=len(quotes.dates)))
+    def __init__(self, quotes: QuoteArrays, order: Ints | None = None) -> None:
+        self.quotes, self.order, self.offsets = quotes, order, quotes.offsets
+        if order is not None:
+            self.offsets = offsets_of(np.bincount(quotes.day[order], minlength=len(quotes.dates)))
 
     def rows(self, chunk: Chunk) -> tuple[Ints, Mask]:
         """The row of the quote in each slot of a chunk, and a mask that is False for padding.
@@ -84,7 +86,8 @@ class Driver:
         days = chunk.padded
         slots = self.offsets[days, None] + np.arange(chunk.width)
         ends = self.offsets[days + 1, None]
-        return self.order[np.minimum(slots, ends - 1)], slots < ends
+        rows = np.minimum(slots, ends - 1)
+        return rows if self.order is None else self.order[rows], slots < ends
 
     def run(
         self,
@@ -115,11 +118,13 @@ class Driver:
             result, size = work(chunk), len(chunk.days)
             with lock:
                 gathered = jax.tree.map(blank, result) if gathered is None else gathered
-            targets = jax.tree.leaves(gathered)
+            targets, rows = jax.tree.leaves(gathered), None
             for target, leaf in zip(targets, jax.tree.leaves(result), strict=True):
                 if isinstance(leaf, PerQuote):
-                    rows, real = (x[:size] for x in self.rows(chunk))
-                    target[rows[real]] = np.asarray(leaf.values)[:size][real]
+                    if rows is None:
+                        rows, real = (x[:size] for x in self.rows(chunk))
+                        rows = rows[real]
+                    target[rows] = np.asarray(leaf.values)[:size][real]
                 else:
                     target[chunk.days] = np.asarray(leaf)[:size]
 

@@ -7,6 +7,7 @@ memory, clusters and checkpoints are therefore handled here once, for all jobs.
 import collections
 import functools
 import itertools
+import math
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -37,6 +38,10 @@ class Kernel:
         lapack: Whether the function calls LAPACK. On a CPU it then loops over the dates, because a
             batched LAPACK call holds one of XLA's threads while it waits for the others, and a few
             such calls at once deadlock.
+        at_once: How many dates a CPU takes at a time, if not the whole chunk. Fewer keep the work
+            in its cache, and a date that needs many iterations then holds up fewer others.
+        local: Whether the result costs less to compute than to send or save. Such a kernel skips
+            the cluster and the checkpoint.
         brief: Whether one date takes only milliseconds. Its user then waits for little but the
             compiler, so a chunk of one date is compiled without optimisation.
     """
@@ -47,11 +52,14 @@ class Kernel:
         static: int,
         shared: int | None = 0,
         lapack: bool = False,
+        at_once: int | None = None,
+        local: bool = False,
         brief: bool = False,
     ) -> None:
         functools.update_wrapper(self, function)
         self.function, self.name = function, f"{function.__module__}.{function.__name__}"
         self.static, self.shared, self.lapack, self.brief = static, shared, lapack, brief
+        self.at_once, self.local = at_once, local
 
     def compiled(self, platform: str, mesh: Any = None) -> Any:
         """The jitted function for a platform, sharded over the mesh of devices if there is one."""
@@ -77,6 +85,9 @@ class Kernel:
                 return jax.tree.map(lambda x: jax.numpy.asarray(x)[None], one({}))
             if self.lapack and platform == "cpu":
                 return jax.lax.map(one, varying)
+            length = len(next(iter(varying.values())))
+            if self.at_once and platform == "cpu" and length > self.at_once:
+                return jax.lax.map(one, varying, batch_size=math.gcd(length, self.at_once))
             return jax.vmap(one)(varying)
 
         return devices.shard(chunk, mesh)((shared, common), varying)
@@ -92,6 +103,8 @@ class Kernel:
     def __call__(self, *args: Any) -> Any:
         """Compute the result as host arrays, or load it from the job's checkpoint."""
         job = current()
+        if self.local:  # With a cluster, the job's device is that of the workers.
+            return self.run(job.device if job.executor is None else None, args)
         if job.checkpoint is None:
             return self._compute(job, args)
         leaves, structure = jax.tree.flatten(args[self.static :])
@@ -139,7 +152,8 @@ class Kernel:
         )
         if length > 1 and program.memory > memory.budget(used[0]):
             return self._in_halves(device, args, length)
-        with memory.reserving(program.memory, used):
+        # The arguments are constants even if the user's code is being traced, as around `refit`.
+        with memory.reserving(program.memory, used), jax.ensure_compile_time_eval():
             return program(jax.device_put(leaves, places))
 
     def _in_halves(self, device: Any, args: tuple, length: int) -> Any:

@@ -8,23 +8,31 @@ from typing import Any
 import pandas as pd
 
 from termstruct.array_types import Floats
-from termstruct.estimation import assessment, huber
+from termstruct.estimation import huber
 from termstruct.estimation.checks import waves
 from termstruct.estimation.checks.reach import Reach
 from termstruct.estimation.checks.strangers import off_curve, off_curve_warning
 from termstruct.estimation.estimate import Estimate, LinearErrors, RateReader
 from termstruct.estimation.estimators import DirectEstimator, Estimator
+from termstruct.estimation.prediction import predicted
+from termstruct.estimation.repricing import reprice
 from termstruct.market.arrays import QuoteArrays
 
 
 @dataclasses.dataclass(frozen=True)
 class Checks:
-    """The checks of one fit, each computed when first needed. `priced` is from `predicted`."""
+    """The checks of one fit, each computed when first needed."""
 
     quotes: QuoteArrays
     estimator: Estimator
     estimate: Estimate
-    priced: pd.DataFrame
+    known_prices: pd.DataFrame | None = None
+
+    @cached_property
+    def priced(self) -> pd.DataFrame:
+        """The table of `predicted`, which is computed unless it is known already."""
+        known = self.known_prices
+        return predicted(self.quotes, self.estimate) if known is None else known
 
     @cached_property
     def warnings(self) -> list[str]:
@@ -90,7 +98,7 @@ class Checks:
     @cached_property
     def _errors_and_weights(self) -> tuple[Floats, Floats]:
         curves: Any = self.estimate.curve
-        priced = assessment.reprice(self.quotes, curves.inner) if self._hands_over else self.priced
+        priced = reprice(self.quotes, curves.inner) if self._hands_over else self.priced
         errors = self.quotes.column("rate") - priced.model_rate.to_numpy()
         return errors, waves.rate_weights(self.quotes, self.estimator.objective)
 

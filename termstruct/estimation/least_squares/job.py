@@ -29,6 +29,8 @@ from termstruct.status import Status
 
 def _scores_per_quote(found: Solution) -> Solution:
     """Mark the scores for the driver, which gathers them into an array with one row per quote."""
+    if found.scores is None:
+        return found
     return found._replace(scores=cast(Array, PerQuote(found.scores)))
 
 
@@ -76,7 +78,7 @@ class LeastSquares:
         values = np.hstack([fit.betas, np.exp(fit.log_decays)])
         values = np.clip(values, constraints.low, constraints.high)
         values[~statuses.ok] = np.nan
-        marks = {"outlier": np.abs(fit.scores) > huber.OUTLIER} if self.criterion.robust else {}
+        marks = {} if fit.scores is None else {"outlier": np.abs(fit.scores) > huber.OUTLIER}
         return Estimate(
             model.curve(values),
             self.table(values),
@@ -103,7 +105,7 @@ class LeastSquares:
         region, packer = constraints.region(self.model), self.packer
 
         def without_inequalities(chunk: Chunk) -> Solution:
-            problems = packer.pack(chunk) if packed is None else packed[id(chunk)]
+            problems = packer.packed(chunk) if packed is None else packed[id(chunk)]
             return _scores_per_quote(search(self.criterion, region, problems))
 
         def with_inequalities(chunk: Chunk) -> Solution:

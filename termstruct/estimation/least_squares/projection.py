@@ -73,24 +73,35 @@ def _normal_equations(
     return ldl.factorise(rows), [*xty, *space.values]
 
 
-def grid_starts(
+def grid_scores(
     model: FactorModel,
     quadratic: Quadratic,
     space: SearchSpace,
     sizes: tuple[int, ...],
-    starts: int,
-) -> tuple[list[Array], Array]:
-    """Score a grid of log decays. Returns starts in its best basins, and the ridge to use."""
+    tenors: Array | None = None,
+) -> tuple[list[Array], Array, Array]:
+    """Score a grid of log decays. Returns its axes, the scores, and the ridge that they use.
+
+    With `tenors` that all the dates of a chunk share, the loadings and their products are computed
+    once for the chunk.
+    """
+    quadratic = quadratic.on(tenors)
     axes = [jnp.linspace(space.low[a], space.high[a], size) for a, size in enumerate(sizes)]
     columns = model.loadings(quadratic.times, [axis[:, None] for axis in axes])
     weighed = [quadratic.weigh(column) for column in columns]
     owners = model.owners
 
+    def spread(*along: int | None) -> list[int]:
+        return [size if a in along else 1 for a, size in enumerate(sizes)]
+
     def on_grid(values: Array, *along: int | None) -> Array:
-        return values.reshape([size if a in along else 1 for a, size in enumerate(sizes)])
+        return values.reshape(spread(*along))
 
     def product(i: int, j: int) -> Array:
         a, b = owners[i], owners[j]
+        if tenors is not None:
+            left, right = (x.reshape(*spread(c), -1) for x, c in ((columns[i], a), (columns[j], b)))
+            return (left * right) @ quadratic.gram
         if a is None or b is None or a == b:
             return on_grid(jnp.sum(columns[i] * weighed[j], axis=-1), a, b)
         return on_grid(columns[i] @ weighed[j].T if a < b else weighed[j] @ columns[i].T, a, b)
@@ -111,8 +122,7 @@ def grid_starts(
     # grid first estimates the SSE, using the ridge that errors of 1 bp would give.
     least = jnp.nanmin(misfits(SHRINKAGE * 1e-8 * quadratic.unit, _COARSE))
     ridge = SHRINKAGE * jnp.maximum(least, 1e-8 * quadratic.unit)
-    cells = basins(misfits(ridge, 1), starts)
-    return [axis[cell] for axis, cell in zip(axes, cells, strict=True)], ridge
+    return axes, misfits(ridge, 1), ridge
 
 
 def basins(scores: Array, starts: int) -> list[Array]:
@@ -263,7 +273,10 @@ def polish(
 
     # The first pass of the loop evaluates the starts, so that its body is compiled just once.
     ones = jnp.ones_like(decays[0])
-    blank = jax.tree.map(lambda _: jnp.inf * ones, jax.eval_shape(at, decays, ridge))
-    state = (blank._replace(decays=list(decays)), list(decays), ridge * ones, radius * ones)
+    unknown = jnp.inf * ones
+    hessian = [[unknown] * (a + 1) for a in range(len(decays))]
+    betas, gradient = [unknown] * len(model.betas), [unknown] * len(decays)
+    blank = Point(list(decays), betas, unknown, unknown, gradient, hessian)
+    state = (blank, list(decays), ridge * ones, radius * ones)
     best, _, _, radius = jax.lax.fori_loop(0, steps + 1, step, state)
     return best, radius

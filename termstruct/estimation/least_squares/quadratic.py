@@ -5,14 +5,16 @@ those rates gives SSE = e'e + 2 (J'e)'d + d'(J'J)d. After this step, the cost of
 longer depends on the number of quotes.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from termstruct.curves.factor.formula import FactorModel
-from termstruct.estimation.problem.measures import Problem
+from termstruct.estimation.problem.measures import FlowMeasure, Problem
 
 SHRINKAGE = 0.3
 """What is minimised is SSE x exp(SHRINKAGE x the sum of squared betas), leaving out the level.
@@ -56,6 +58,15 @@ class Quadratic(NamedTuple):
         """X'y: the right-hand side of the normal equations, gram @ rates = xty."""
         return self.weigh(self.centre) - self.gradient
 
+    def on(self, tenors: Array | None) -> "Quadratic":
+        """The same function of the curve, as a quadratic in its rates at a superset of the times."""
+        if tenors is None:
+            return self
+        places = self.times[:, None] == tenors
+        gram, xty = (jnp.sum(x[:, None] * places, axis=0) for x in (self.gram, self.xty))
+        zeros = jnp.zeros_like(self.centre)
+        return Quadratic(tenors, 0 * tenors, gram, -xty, self.at(zeros) - self.floor)
+
     def at(self, rates: Array) -> Array:
         """The SSE at these rates, plus the floor."""
         d = rates - self.centre
@@ -64,19 +75,33 @@ class Quadratic(NamedTuple):
 
 
 def linearise(
-    model: FactorModel, problem: Problem, rates: Array, irls_weights: Array | float = 1.0
+    model: FactorModel, problem: Problem, rates: Array, irls_weights: Array | None = None
 ) -> Quadratic:
     """The quadratic around these rates at the nodes. `irls_weights` multiply the squared errors."""
-    times = problem.measure.times
-    errors, push = jax.linearize(lambda z: problem.errors(model, z), rates)
-    sse = jnp.sum(irls_weights * errors**2)
-    if problem.measure.pointwise:
-        slopes = push(jnp.ones_like(rates))
-        gram, gradient = irls_weights * slopes**2, irls_weights * slopes * errors
-    else:
-        slopes = jax.vmap(push)(jnp.eye(len(rates)))
-        gram, gradient = (irls_weights * slopes) @ slopes.T, slopes @ (irls_weights * errors)
-    return Quadratic(times, rates, gram, gradient, sse)
+    measure, ones = problem.measure, jnp.ones_like(rates)
+    emphasis = 1.0 if irls_weights is None else irls_weights
+    if not isinstance(measure, FlowMeasure):
+        errors, slopes = jax.jvp(partial(problem.errors, model), (rates,), (ones,))
+        gram, gradient = emphasis * slopes**2, emphasis * slopes * errors
+        return Quadratic(measure.times, rates, gram, gradient, jnp.sum(emphasis * errors**2))
+
+    # The chain rule: a rate moves one discount factor, which moves the legs by their blends, and a
+    # quote depends on its own legs alone.
+    logs, log_slopes = jax.jvp(partial(problem.log_discount, model), (rates,), (ones,))
+    changes = [leg.change(logs) for leg in measure.legs]
+    values, push = jax.linearize(measure.quoted, *changes)
+    errors = problem.weights * (values - problem.observed)
+    factors = [
+        problem.weights * push(*(jnp.full_like(errors, x) for x in unit))
+        for unit in np.eye(len(changes))
+    ]
+    pairs = list(zip(factors, measure.legs, strict=True))
+    if (gram := problem.gram) is None or irls_weights is not None:
+        slopes = sum(factor[:, None] * leg.blend for factor, leg in pairs).T
+        gram = (emphasis * slopes) @ slopes.T
+    gradient = sum((emphasis * errors * factor) @ leg.blend for factor, leg in pairs)
+    rise, sse = jnp.exp(logs) * log_slopes, jnp.sum(emphasis * errors**2)
+    return Quadratic(measure.times, rates, gram * jnp.outer(rise, rise), gradient * rise, sse)
 
 
 def objective(sse: Array, betas: Array | list[Array]) -> Array:

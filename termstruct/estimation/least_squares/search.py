@@ -20,8 +20,10 @@ from termstruct.estimation.least_squares.criterion import Criterion
 from termstruct.estimation.least_squares.projection import Point, SearchSpace
 from termstruct.estimation.least_squares.quadratic import SHRINKAGE, Quadratic, linearise
 from termstruct.estimation.problem.measures import Problem
+from termstruct.estimation.problem.node_packer import Packed
 from termstruct.numerics import ldl
 from termstruct.numerics.active_set import SLACK
+from termstruct.numerics.matrices import inverse_root
 from termstruct.runtime.kernel import kernel
 
 # tests/estimation/test_search.py checks these against a far longer search.
@@ -45,7 +47,7 @@ class Solution(NamedTuple):
         value: The objective.
         slope: The derivative of its logarithm in each log decay, as the betas are refitted.
         log_decay_errors: The standard error of each log decay, with the other decays held fixed.
-        scores: Each error divided by the robust scale, or zeros under the squared loss.
+        scores: Each error divided by the robust scale, or None under the squared loss.
         feasible: Whether the inequality constraints hold.
     """
 
@@ -54,35 +56,42 @@ class Solution(NamedTuple):
     value: Array
     slope: Array
     log_decay_errors: Array
-    scores: Array
+    scores: Array | None
     converged: Array
     feasible: Array
 
 
 @kernel(static=1, shared=1, brief=True)
-def search(criterion: Criterion, region: Region, problem: Problem) -> Solution:
+def search(criterion: Criterion, region: Region, packed: Problem | Packed) -> Solution:
     """Fit a date under the bounds on the decays and the equality constraints."""
+    problem = packed.unpacked().with_gram()
     model, space = criterion.model, region.on_date(problem.anchor)
     sizes = tuple(1 if fixed else GRID for fixed in region.fixed_decays)
     moving = sum(size > 1 for size in sizes)
 
-    def explore(rates: Array, _: None) -> tuple[Array, tuple[Point, Array]]:
+    def explore(rates: Array) -> tuple[Point, Array]:
         quadratic = criterion.around(problem, rates)
-        starts, ridge = projection.grid_starts(
-            model, quadratic, space, sizes, STARTS_PER_DECAY * moving or 1
-        )
+        axes, grid, ridge = projection.grid_scores(model, quadratic, space, sizes, problem.tenors)
+        cells = projection.basins(grid, STARTS_PER_DECAY * moving or 1)
+        starts = [axis[cell] for axis, cell in zip(axes, cells, strict=True)]
         radius = jnp.array(_FIRST_RADIUS)
         points = projection.polish(model, quadratic, space, starts, ridge, radius, STEPS)
-        winner = jnp.argmin(points[0].value)[None]
-        best, radius = jax.tree.map(lambda x: x[winner], points)
-        return _rates(criterion, problem, best), (best, radius)
+        winner = jnp.argmin(points[0].value)
+        return jax.tree.map(lambda x: x[winner][None], points)
 
-    # A robust fit learns which quotes to down-weight as it goes, which can change the best basin.
-    passes = 4 if criterion.robust else 1
-    _, found = jax.lax.scan(explore, pilot(criterion, problem), length=passes)
-    values = jax.vmap(lambda point: criterion.value(problem, *_parameters(point)))(found[0])
-    chosen = jnp.argmin(jnp.nan_to_num(values, nan=jnp.inf)) if passes > 1 else 0
-    best, moved = _finish(criterion, problem, space, *jax.tree.map(lambda x: x[chosen], found))
+    def explore_again(rates: Array, _: None) -> tuple[Array, tuple[Array, tuple[Point, Array]]]:
+        found = explore(rates)
+        value = criterion.value(problem, *_parameters(found[0]))
+        return _rates(criterion, problem, found[0]), (value, found)
+
+    if criterion.robust:
+        # A robust fit learns which quotes to down-weight as it goes, which can change the basin.
+        values, passes = jax.lax.scan(explore_again, pilot(criterion, problem), length=4)[1]
+        chosen = jnp.argmin(jnp.nan_to_num(values, nan=jnp.inf))
+        start = jax.tree.map(lambda x: x[chosen], passes)
+    else:
+        start = explore(pilot(criterion, problem))
+    best, moved = _finish(criterion, problem, space, *start)
 
     betas, log_decays = _parameters(best)
     rows, floors = region.inequalities(model, problem.anchor, log_decays)
@@ -122,16 +131,16 @@ def pilot(criterion: Criterion, problem: Problem) -> Array:
         penalty = at.unit * roughness
         hessian = basis.T @ at.gram @ basis + penalty
         gradient = basis.T @ at.gradient + penalty @ weights
-        # Not LAPACK, which may deadlock over a batch of dates: see `Kernel`.
-        return weights - jnp.stack(ldl.factorise(list(hessian)).solve(list(gradient)))
+        root = inverse_root(hessian)[0]
+        return weights - root @ (gradient @ root)
 
     return flat + basis @ jax.lax.fori_loop(0, 2, improve, jnp.zeros(8))
 
 
-def scores(criterion: Criterion, problem: Problem, rates: Array) -> Array:
-    """Each error in units of the robust scale."""
+def scores(criterion: Criterion, problem: Problem, rates: Array) -> Array | None:
+    """Each error in units of the robust scale, if the loss is robust."""
     if not criterion.robust:
-        return jnp.zeros_like(problem.weights)
+        return None
     errors = problem.errors(criterion.model, rates)
     return errors / huber.scale(errors, criterion.freedom(problem))
 

@@ -26,6 +26,7 @@ from termstruct.estimation.least_squares.job import LeastSquares
 from termstruct.estimation.least_squares.projection import SearchSpace
 from termstruct.estimation.least_squares.quadratic import SHRINKAGE
 from termstruct.estimation.problem.measures import Problem
+from termstruct.estimation.repricing import reprice
 from termstruct.runtime.kernel import kernel
 
 DECAY_UNIT = 0.01
@@ -90,7 +91,7 @@ def stabilise(
     values[days] = np.where(rules.low == rules.high, rules.low, fitted)
     curve = model.curve(values)
     before, after = (
-        assessment.error_stats(job.quotes, assessment.reprice(job.quotes, c)).rmse_bp
+        assessment.error_stats(job.quotes, reprice(job.quotes, c)).rmse_bp
         for c in (free.curve, curve)
     )
     stats = free.stats.copy()

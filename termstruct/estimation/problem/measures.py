@@ -5,6 +5,7 @@ quote. Estimators see the quotes only through a `Problem`, so they treat bonds a
 """
 
 import abc
+import dataclasses
 from typing import ClassVar
 
 import equinox as eqx
@@ -53,21 +54,41 @@ class Leg(eqx.Module):
     total: Array
     blend: Array
 
-    def value(self, log_discount: Array) -> Array:
-        """Each quote's present value."""
-        return self.total + self.blend @ jnp.expm1(log_discount)
+    def change(self, log_discount: Array) -> Array:
+        """Each quote's present value minus its `total`."""
+        return self.blend @ jnp.expm1(log_discount)
 
 
-class Prices(Measure):
+class FlowMeasure(Measure):
+    """A measure in which each quote depends on the curve only through the values of its legs."""
+
+    @property
+    @abc.abstractmethod
+    def legs(self) -> tuple[Leg, ...]:
+        """The legs that the curve discounts."""
+
+    @abc.abstractmethod
+    def quoted(self, *changes: Array) -> Array:
+        """One value per quote, given the `change` of each leg."""
+
+    def __call__(self, log_discount: Array) -> Array:
+        return self.quoted(*(leg.change(log_discount) for leg in self.legs))
+
+
+class Prices(FlowMeasure):
     """Dirty prices."""
 
     flows: Leg
 
-    def __call__(self, log_discount: Array) -> Array:
-        return self.flows.value(log_discount)
+    @property
+    def legs(self) -> tuple[Leg, ...]:
+        return (self.flows,)
+
+    def quoted(self, *changes: Array) -> Array:
+        return self.flows.total + changes[0]
 
 
-class ParRates(Measure):
+class ParRates(FlowMeasure):
     """The coupons that price each instrument at par."""
 
     principal: Leg
@@ -75,13 +96,16 @@ class ParRates(Measure):
     frequency: int = eqx.field(static=True)
     compounding: Compounding = eqx.field(static=True)
 
-    def __call__(self, log_discount: Array) -> Array:
-        discount = 1 - self.principal.total - self.principal.blend @ jnp.expm1(log_discount)
-        annuity = self.annuity.value(log_discount)
+    @property
+    def legs(self) -> tuple[Leg, ...]:
+        return self.principal, self.annuity
+
+    def quoted(self, *changes: Array) -> Array:
+        discount, annuity = 1 - self.principal.total - changes[0], self.annuity.total + changes[1]
         return par_rate(discount, annuity, self.frequency, self.compounding, jnp)
 
 
-class Yields(Measure):
+class Yields(FlowMeasure):
     """Yields to maturity at the model's prices.
 
     Attributes:
@@ -96,8 +120,12 @@ class Yields(Measure):
     market: Array
     rule: YieldRule
 
-    def __call__(self, log_discount: Array) -> Array:
-        price = self.flows.value(log_discount)
+    @property
+    def legs(self) -> tuple[Leg, ...]:
+        return (self.flows,)
+
+    def quoted(self, *changes: Array) -> Array:
+        price = self.flows.total + changes[0]
         log_price = jnp.log(price - self.rule.offset)
 
         def newton(rate: Array, target: Array) -> Array:
@@ -123,6 +151,9 @@ class Problem(eqx.Module):
         weights: The multipliers of the errors before squaring, which put them on a rate's scale.
         level: A typical rate of the date, from which fitting starts.
         anchor: The short rate to meet, if there is one.
+        tenors: Maturities that the chunk's dates share, and that include this date's, if any.
+        gram: For prices, the product J'J of the errors' Jacobian in the discount factors. It is
+            the same at every curve, so a search computes it once.
     """
 
     measure: Measure
@@ -130,17 +161,33 @@ class Problem(eqx.Module):
     weights: Array
     level: Array
     anchor: Array
+    tenors: Array | None = None
+    gram: Array | None = None
 
     @property
     def size(self) -> Array:
         """The number of quotes of positive weight."""
         return jnp.sum(self.weights > 0)
 
+    def unpacked(self) -> "Problem":
+        """The problem itself, so that a kernel can take either it or a `Packed` one."""
+        return self
+
+    def with_gram(self) -> "Problem":
+        """The problem with its `gram`, if it has one. Its weights must not change afterwards."""
+        if not isinstance(self.measure, Prices):
+            return self
+        slopes = self.weights[:, None] * self.measure.flows.blend
+        return dataclasses.replace(self, gram=slopes.T @ slopes)
+
+    def log_discount(self, model: FactorModel, rates: Array) -> Array:
+        """The log discount factors at the nodes, given the formula's rates there."""
+        t = self.measure.times
+        return -t * to_continuous(rates, t, model.compounding, jnp)
+
     def errors(self, model: FactorModel, rates: Array) -> Array:
         """The weighted errors, model minus market, given the formula's rates at the nodes."""
-        t = self.measure.times
-        log_discount = -t * to_continuous(rates, t, model.compounding, jnp)
-        return self.weights * (self.measure(log_discount) - self.observed)
+        return self.weights * (self.measure(self.log_discount(model, rates)) - self.observed)
 
     def is_linear(self, model: FactorModel) -> bool:
         """Whether the errors are linear in the formula's rates."""

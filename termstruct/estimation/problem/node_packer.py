@@ -1,22 +1,72 @@
 """Quotes as `Problem`s for the factor models, padded to a few shapes that compile once each."""
 
 import dataclasses
-from functools import cached_property
-from typing import cast
+from functools import cached_property, partial
+from typing import Any, cast
 
+import equinox as eqx
+import jax
 import numpy as np
 import pandas as pd
 from jax import Array
 
 from termstruct.array_types import Floats, Ints
 from termstruct.estimation.problem import measures
+from termstruct.estimation.problem.ledger import Ledger, payment_room
 from termstruct.estimation.problem.measures import Leg, Measure, Problem
-from termstruct.estimation.problem.nodes import Nodes, blend_flows, horizons
+from termstruct.estimation.problem.nodes import blends, horizons, node_times, nodes_needed
 from termstruct.estimation.problem.objective import Objective, Weighting
 from termstruct.market.arrays import QuoteArrays
-from termstruct.market.cashflows import CashFlows, par_schedule
+from termstruct.market.cashflows import CashFlows
 from termstruct.market.yield_rules import YieldRule
 from termstruct.runtime.driver import Chunk, Driver, chunk_length, padded_size
+from termstruct.runtime.kernel import kernel
+
+_CHUNK_QUOTES, _CHUNK_DATES = 16_384, 256
+
+
+class _Unblended(eqx.Module):
+    """Stands for the `Leg` that pays one column of a ledger at the times in another."""
+
+    amounts: str = eqx.field(static=True)
+    times: str = eqx.field(static=True, default="years")
+
+
+class Packed(eqx.Module):
+    """A `Problem` whose cash flows have yet to be mapped onto its nodes, which a device does."""
+
+    problem: Problem
+    ledger: Ledger
+    horizon: Any
+    shift: Any
+
+    def unpacked(self) -> Problem:
+        """The problem with its legs."""
+        names, structure = jax.tree.flatten(self.problem, lambda x: isinstance(x, _Unblended))
+        legs = partial(_legs, [x for x in names if isinstance(x, _Unblended)])
+        # One date's blends fit in a CPU's cache, and a batch of them takes five times as long.
+        looped = jax.custom_batching.sequential_vmap(legs)
+        inputs = self.ledger, self.problem.measure.times, self.horizon, self.shift
+        made = iter(jax.lax.platform_dependent(*inputs, cpu=looped, default=legs))
+        return structure.unflatten([next(made) if isinstance(x, _Unblended) else x for x in names])
+
+
+def _legs(
+    wanted: list[_Unblended], ledger: Ledger, nodes: Array, horizon: Array, shift: Array
+) -> list[Leg]:
+    total, legs = ledger.summer(), []
+    for leg in wanted:
+        amounts, (rows, factors) = (
+            ledger[leg.amounts],
+            blends(ledger[leg.times], nodes, horizon, shift),
+        )
+        legs.append(Leg(total(amounts), total(amounts[:, None] * rows) * factors))
+    return legs
+
+
+@kernel(static=0, local=True, brief=True)
+def _unpack(packed: Packed) -> Problem:
+    return packed.unpacked()
 
 
 def _input(array: np.ndarray) -> Array:
@@ -39,12 +89,11 @@ class NodePacker(Driver):
         shortest_decay: float = 0.1,
         extra_nodes: int = 0,
     ) -> None:
-        super().__init__(quotes, np.arange(len(quotes)))
+        super().__init__(quotes)
         self._objective = objective
         self._anchors = np.zeros(len(quotes.dates)) if anchors is None else anchors
         self._shift = 3 * min(shortest_decay, 0.1)
         self._extra_nodes = extra_nodes
-        self._blends: dict[Nodes, Floats] = {}
 
     @cached_property
     def weighting(self) -> Weighting:
@@ -54,99 +103,109 @@ class NodePacker(Driver):
     @cached_property
     def scales(self) -> Floats:
         """What each date's weights are divided by, to put its errors on the scale of a rate."""
-        size = self.weighting.weights * self.weighting.per_rate
-        day, dates = self.quotes.day, len(self.quotes.dates)
-        counts = np.bincount(day, size != 0, dates)
-        return np.sqrt(np.bincount(day, size**2, dates) / np.maximum(counts, 1))
+        size, quotes = self.weighting.weights * self.weighting.per_rate, self.quotes
+        counts = quotes.by_date(np.add, 1.0 * (size != 0))
+        return np.sqrt(np.nan_to_num(quotes.by_date(np.add, size**2) / np.maximum(counts, 1)))
 
     def chunks(self, days: Ints, length: int | None = None) -> list[Chunk]:
-        """Group dates into chunks by shape. Narrow dates join wider ones, to save compilations."""
-        counts = np.diff(self.quotes.offsets)[days]
-        distinct, which = np.unique(self._horizons[days], return_inverse=True)
-        needed = [0 if self._pointwise else Nodes.needed(h, self._shift) for h in distinct]
-        nodes = np.array(needed, int)[which] + self._extra_nodes
+        """Group dates into chunks by shape. Narrow dates join wider ones, to save compilations.
+
+        `length` suits a long job on a CPU, and is adapted to this job unless it is 1.
+        """
+        counts, nodes = np.diff(self.offsets)[days], np.zeros(len(days), int)
+        if not self._pointwise:
+            distinct, which = np.unique(self._horizons[days], return_inverse=True)
+            nodes = np.array([nodes_needed(h, self._shift) for h in distinct], int)[which]
         chunks, waiting = [], np.ones(len(days), bool)
         while waiting.any():
             widest = np.argmax(counts * waiting)
             width = padded_size(counts[widest])
             group = waiting & (nodes == nodes[widest]) & ((4 * counts > width) | (width <= 32))
             waiting &= ~group
-            usual = int(np.clip(2 ** int(np.log2(16_384 / width)), 1, 128))
-            own = 1 if length == 1 else chunk_length(int(group.sum()), length or usual)
-            chunks += Chunk(days[group], 0, width, int(nodes[widest])).split(own)
+            usual = length or min(2 ** int(np.log2(max(_CHUNK_QUOTES / width, 1))), _CHUNK_DATES)
+            own = 1 if length == 1 else chunk_length(int(group.sum()), usual)
+            room = payment_room(self.quotes.payment_counts[days[group]].max(), width, own)
+            columns = int(nodes[widest]) + self._extra_nodes
+            chunks += Chunk(days[group], 0, width, columns, room).split(own)
         return chunks
 
     def pack(self, chunk: Chunk) -> Problem:
         """The chunk's dates, stacked along a first axis."""
-        days = chunk.padded
+        found = self.packed(chunk)
+        return found if isinstance(found, Problem) else _unpack(found)
+
+    def packed(self, chunk: Chunk) -> Problem | Packed:
+        """The same for a kernel that calls `unpacked` itself, which saves a trip to the device."""
+        days, quotes = chunk.padded, self.quotes
         rows, real = self.rows(chunk)
         weights = self.weighting.weights[rows] * real / self.scales[days, None]
         # The level comes from five of each date's real quotes, so padding cannot affect it.
-        five = np.linspace(0, real.sum(axis=1) - 1, 5, axis=1).astype(int)
-        level = np.median(self.quotes.column("rate")[rows[:, :1] + five], axis=1)
-        arrays = self.weighting.observed[rows], weights, level, self._anchors[days]
-        measure = self._measure(rows, self._horizons[days], chunk.columns)
-        return Problem(measure, *map(_input, arrays))
+        five = rows[:, :1] + (rows[:, -1:] - rows[:, :1]) * np.arange(5) // 4
+        level = np.sort(quotes.column("rate")[five], axis=1)[:, 2]
+        arrays = map(_input, (self.weighting.observed[rows], weights, level, self._anchors[days]))
+        if self._pointwise:
+            years = _input(quotes.column("years")[rows])
+            tenors = self._tenors if chunk.length > 1 else None
+            measure = measures.ZeroRates(years, quotes.compounding or "continuous")
+            return Problem(measure, *arrays, tenors=tenors)  # type: ignore[misc]
+        horizon = self._horizons[days]
+        times = _input(node_times(horizon, self._shift, chunk.columns))
+        problem = Problem(self._measure(rows, times), *arrays)
+        ledger = Ledger.of(self._flows, chunk, rows, self._columns)
+        return Packed(problem, ledger, horizon, np.array([self._shift]))
 
     @property
     def _pointwise(self) -> bool:
         return self.quotes.kind == "zero" and self._objective.errors == "yield"
 
+    @property
+    def _par_rates(self) -> bool:
+        return bool(self._objective.errors == "yield" and self.quotes.frequency)
+
     @cached_property
     def _horizons(self) -> Floats:
         flows = self.quotes.flows
-        ends = np.maximum(flows.maturities, flows.yield_times[flows.offsets[1:] - 1])
+        ends = np.maximum(flows.maturities, flows.yield_times.take(flows.offsets[1:] - 1))
         return horizons(np.fmax(self.quotes.by_date(np.maximum, ends), 1 / 366))
 
     @cached_property
-    def _tenors(self) -> tuple[Ints, CashFlows, CashFlows]:
-        """The index of each par quote's tenor, and each tenor's principal and coupon accruals."""
+    def _tenors(self) -> Array | None:
+        """The maturities of all dates as one padded row, if the dates mostly have the same ones."""
+        tenors = np.sort(pd.unique(self.quotes.column("years")))
+        if len(tenors) > 2 * padded_size(np.diff(self.offsets).max()):
+            return None
+        unused = tenors[-1] + 1 + np.arange(padded_size(len(tenors)) - len(tenors))
+        return _input(np.append(tenors, unused)[None])
+
+    @cached_property
+    def _flows(self) -> CashFlows:
+        """The quotes' flows. For par rates they are the principal, with the coupons' accruals."""
         flows = self.quotes.flows
-        if flows.accruals is not None:  # on real dates, no two swaps are alike
+        if not self._par_rates:
+            return flows
+        if flows.accruals is not None:
             principal = flows.raised(-self.quotes.column("rate")).amounts / 100
-            legs = (dataclasses.replace(flows, amounts=x) for x in (principal, flows.accruals))
-            return np.arange(len(flows)), next(legs), next(legs)
-        tenor, maturities = pd.factorize(self.quotes.column("years"))
-        accruals = par_schedule(maturities, self.quotes.frequency or 1)
-        last = np.zeros_like(accruals.amounts)
-        last[accruals.offsets[1:] - 1] = 1
-        return tenor, dataclasses.replace(accruals, amounts=last), accruals
+            return dataclasses.replace(flows, amounts=principal)
+        principal = np.zeros_like(flows.amounts)
+        principal[flows.offsets[1:] - 1] = 1
+        accruals = flows.coupon_periods(self.quotes.usual_frequency)
+        return dataclasses.replace(flows, amounts=principal, accruals=accruals)
 
-    def _measure(self, rows: Ints, horizon: Floats, size: int) -> Measure:
-        quotes = self.quotes
-        if self._pointwise:
-            years = _input(quotes.column("years")[rows])
-            return measures.ZeroRates(years, quotes.compounding or "continuous")
-        distinct, which = np.unique(horizon, return_inverse=True)
-        grids = [Nodes(h, self._shift, size) for h in distinct.tolist()]
-        times = _input(np.stack([grid.times for grid in grids])[which])
+    def _columns(self, flows: CashFlows) -> dict[str, Floats]:
+        columns = {"amounts": flows.amounts, "years": flows.years}
+        if self._par_rates:
+            return columns | {"accruals": cast(Floats, flows.accruals)}
+        return columns | (
+            {"yield_times": flows.yield_times} if self._objective.errors == "yield" else {}
+        )
 
-        def leg(flows: CashFlows, owners: Ints, for_yield: bool = False) -> Leg:
-            total, blend = np.empty(owners.shape), np.empty((*owners.shape, size))
-            for k, grid in enumerate(grids):
-                dates = slice(None) if len(grids) == 1 else which == k
-                wanted, place = np.unique(owners[dates], return_inverse=True)
-                own = flows.take(wanted)
-                total[dates] = own.total(own.amounts)[place]
-                blend[dates] = self._blended(own, grid, for_yield)[place]
-            return Leg(_input(total), _input(blend))
-
+    def _measure(self, rows: Ints, times: Array) -> Measure:
+        quotes, leg = self.quotes, cast(type[Any], _Unblended)
         if self._objective.errors == "price":
-            return measures.Prices(times, leg(quotes.flows, rows))
+            return measures.Prices(times, leg("amounts"))
         if quotes.frequency and quotes.compounding:
-            tenor, principal, accruals = self._tenors
-            legs = leg(principal, tenor[rows]), leg(accruals, tenor[rows])
+            legs = leg("amounts"), leg("accruals")
             return measures.ParRates(times, *legs, quotes.frequency, quotes.compounding)
-        legs = leg(quotes.flows, rows), leg(quotes.flows, rows, for_yield=True)
-        market = self.quotes.yields[0][rows]
+        legs = leg("amounts"), leg("amounts", "yield_times")
         rule = YieldRule._make(terms[rows] for terms in quotes.yield_rule)
-        return measures.Yields(times, *legs, _input(market), rule)
-
-    def _blended(self, flows: CashFlows, grid: Nodes, for_yield: bool) -> Floats:
-        """The flows mapped onto the nodes, from their yield times or else their curve times."""
-        if for_yield:
-            slots, times = pd.factorize(flows.yield_times)
-            return blend_flows(flows, slots, grid.blends(times))
-        if grid not in self._blends:
-            self._blends[grid] = grid.blends(flows.times)
-        return blend_flows(flows, flows.slots, self._blends[grid])
+        return measures.Yields(times, *legs, _input(quotes.yields[0][rows]), rule)

@@ -8,16 +8,15 @@ where the interpolation weights w, called blends here, do not depend on the curv
 linear in the discount factors at the nodes. See Trefethen (2013) for the rate of convergence.
 """
 
-import dataclasses
 import math
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-import scipy
+from jax import Array
 from numpy.polynomial import chebyshev
-from numpy.typing import NDArray
 
 from termstruct.array_types import Floats
-from termstruct.market.cashflows import CashFlows
 
 _TOLERANCE = 1e-8
 
@@ -30,42 +29,31 @@ def horizons(maturities: Floats) -> Floats:
     return np.asarray(2 ** (np.ceil(4 * np.log2(maturities) - 1e-9) / 4))
 
 
-@dataclasses.dataclass(frozen=True)
-class Nodes:
-    """`size` Chebyshev nodes in log(t + shift), for times from 0 to the horizon."""
-
-    horizon: float
-    shift: float
-    size: int
-
-    @staticmethod
-    def needed(horizon: float, shift: float) -> int:
-        """The number of nodes that interpolates exp(-t / decay) well for any decay > shift / 3."""
-        # That function is bounded on a strip of half-height pi / 2, which sets the rate.
-        rate = math.asinh(math.pi / math.log1p(max(horizon, 32) / shift))
-        return 8 * math.ceil(-math.log(_TOLERANCE) / rate / 8)
-
-    @property
-    def times(self) -> Floats:
-        """The nodes, in years."""
-        return self.shift * np.expm1((chebyshev.chebpts1(self.size) + 1) / 2 * self._width)
-
-    def blends(self, times: Floats) -> Floats:
-        """One row per time, such that discount(time) - 1 = row @ (discount(nodes) - 1).
-
-        Interpolating (discount - 1) / t makes short rates as accurate as long ones.
-        """
-        position = 2 * np.log1p(np.minimum(times, self.horizon) / self.shift) / self._width - 1
-        at_nodes = chebyshev.chebvander(chebyshev.chebpts1(self.size), self.size - 1)
-        rows = chebyshev.chebvander(position, self.size - 1) @ np.linalg.inv(at_nodes)
-        return np.asarray(rows * times[:, None] / self.times)
-
-    @property
-    def _width(self) -> float:
-        return math.log1p(self.horizon / self.shift)
+def nodes_needed(horizon: float, shift: float) -> int:
+    """The number of nodes that interpolates exp(-t / decay) well for any decay > shift / 3."""
+    # That function is bounded on a strip of half-height pi / 2, which sets the rate.
+    rate = math.asinh(math.pi / math.log1p(max(horizon, 32) / shift))
+    return 8 * math.ceil(-math.log(_TOLERANCE) / rate / 8)
 
 
-def blend_flows(flows: CashFlows, slots: NDArray[np.integer], blends: Floats) -> Floats:
-    """One row per quote: the sum over its cash flows of amount x `blends[slot]`."""
-    shape = (len(flows), len(blends))
-    return np.asarray(scipy.sparse.csr_array((flows.amounts, slots, flows.offsets), shape) @ blends)
+def node_times(horizons: Floats, shift: float, size: int) -> Floats:
+    """For each horizon, `size` Chebyshev nodes in log(t + shift), in years from 0 to it."""
+    widths = np.log1p(horizons / shift)[:, None]
+    return shift * np.expm1((chebyshev.chebpts1(size) + 1) / 2 * widths)
+
+
+def blends(times: Array, nodes: Array, horizon: Array, shift: Array) -> tuple[Array, Array]:
+    """Rows and a factor per column, such that (rows x factors) @ (d(nodes) - 1) = d(times) - 1.
+
+    This is Lagrange's formula in its first barycentric form, which is stable even beside a node.
+    Interpolating (d - 1) / t makes short rates as accurate as long ones.
+    """
+    points = chebyshev.chebpts1(len(nodes))
+    x = 2 * jnp.log1p(jnp.minimum(times, horizon) / shift) / jnp.log1p(horizon / shift) - 1
+
+    def gap(x: Array, point: Array | Floats) -> Array:
+        return jnp.where(x == point, 1e-30, x - point)
+
+    product, _ = jax.lax.scan(lambda p, at: (p * gap(x, at), None), times, points, unroll=True)
+    weights = 1 / np.prod(points[:, None] - points + np.eye(len(points)), axis=1)
+    return product[:, None] / gap(x[:, None], points), weights / nodes

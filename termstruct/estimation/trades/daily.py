@@ -8,10 +8,10 @@ import pandas as pd
 from termstruct.array_types import Floats
 from termstruct.curves.factor.nelson_siegel import NelsonSiegel
 from termstruct.errors import TermstructError
-from termstruct.estimation.assessment import reprice
 from termstruct.estimation.least_squares.constraints import Constraints
 from termstruct.estimation.least_squares.job import LeastSquares
 from termstruct.estimation.problem.objective import Objective
+from termstruct.estimation.repricing import reprice
 from termstruct.estimation.trades import rules as steps
 from termstruct.estimation.trades.rules import ISSUE, Reasons, Rules, averaged, borrowed
 from termstruct.market.conventions import Convention

@@ -1,0 +1,91 @@
+"""The cash flows of a chunk's dates, in a form that costs the host next to nothing to prepare.
+
+The flows of all quotes already lie end to end in flat arrays. A chunk takes a window of those, and
+compiled code finds each date's flows in it.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from termstruct.array_types import Floats, Ints
+from termstruct.market.cashflows import CashFlows, offsets_of
+from termstruct.runtime.driver import Chunk, padded_size
+
+
+class Ledger(eqx.Module):
+    """One date's cash flows. Past its last quote's, each column holds flows that do not count.
+
+    Attributes:
+        window: Columns such as "amounts" and "years", for all the dates of the chunk.
+        start: Where this date's flows start in the window.
+        ends: Where each quote's flows end, counted from `start`. Padding repeats the last.
+        size: The padded number of flows.
+    """
+
+    window: dict[str, Any]
+    start: Any
+    ends: Any
+    size: int = eqx.field(static=True)
+
+    @classmethod
+    def of(
+        cls,
+        flows: CashFlows,
+        chunk: Chunk,
+        rows: Ints,
+        columns: Callable[[CashFlows], dict[str, Floats]],
+    ) -> "Ledger":
+        """The ledgers of a chunk whose quotes are at `rows`. `columns` picks what they hold."""
+        room, starts = chunk.length * chunk.payments, flows.offsets[rows[:, 0]]
+        ends = flows.offsets[rows + 1] - starts[:, None]
+        first = starts.min()
+        if starts.max() + chunk.payments - first <= room:
+            own, starts = flows.between(first, first + room), starts - first
+        else:  # The dates are scattered, so their flows are copied.
+            own = flows.take(np.concatenate([np.arange(x[0], x[-1] + 1) for x in rows]))
+            starts = offsets_of(ends[:, -1])[:-1]
+        window = {name: _padded(x, room)[None] for name, x in columns(own).items()}
+        return cls(window, starts.astype(np.int32), ends.astype(np.int32), chunk.payments)
+
+    def __getitem__(self, name: str) -> Array:
+        return jax.lax.dynamic_slice_in_dim(self.window[name], self.start, self.size)
+
+    @property
+    def owners(self) -> Array:
+        """Each flow's quote. For a flow that does not count, it is the number of quotes."""
+        return jnp.cumsum(jnp.zeros(self.size, jnp.int32).at[self.ends].add(1, mode="drop"))
+
+    @property
+    def originals(self) -> Array:
+        """For each quote its own position, and for padding that of the last quote."""
+        return jnp.minimum(jnp.arange(len(self.ends)), jnp.sum(self.ends < self.ends[-1]))
+
+    def summer(self) -> Callable[[Array], Array]:
+        """A function that sums any values of the flows, along their first axis, by quote."""
+        owners, originals = self.owners, self.originals
+
+        def total(per_flow: Array) -> Array:
+            options: Any = {"indices_are_sorted": True, "mode": "promise_in_bounds"}
+            return jax.ops.segment_sum(per_flow, owners, len(self.ends) + 1, **options)[originals]
+
+        return total
+
+
+def payment_room(most: int, width: int, length: int) -> int:
+    """The padded number of flows per date, in chunks of this length and width.
+
+    Dates that are fitted one by one get a few coarse sizes, so that they share compiled code.
+    """
+    if length > 1:
+        return padded_size(most)
+    return int(16 * width * 4 ** max(np.ceil(np.log2(most / (16 * width)) / 2), 0))
+
+
+def _padded(column: Floats, size: int) -> Floats:
+    return column if len(column) == size else np.concatenate([column, np.ones(size - len(column))])
