@@ -15,7 +15,8 @@ from termstruct.curves.batches import joined_curves
 from termstruct.errors import FitError, InputError, bullets, count, warn
 from termstruct.estimation.process.belief import Belief
 from termstruct.market.arrays import QuoteArrays
-from termstruct.market.screening import as_strings, label
+from termstruct.market.cashflows import ranges
+from termstruct.market.screening import label
 from termstruct.status import Status
 
 RateReader = Callable[[Curve], jax.Array]
@@ -130,6 +131,8 @@ class Statuses:
         self.status = np.full(len(quotes.dates), Status.OK.value, object)
         self.reason = np.full(len(quotes.dates), "", object)
         problems = quotes.problems
+        if problems.empty:
+            return
         for date, faults in problems[~problems.dropped].groupby("date", sort=False).problem:
             more = f" And {count(len(faults) - 1, 'more bad quote')}." if len(faults) > 1 else ""
             self.fail(
@@ -139,7 +142,7 @@ class Statuses:
     @property
     def ok(self) -> Mask:
         """Which dates have not failed."""
-        return np.asarray(self.status == Status.OK)
+        return np.asarray(self.status == Status.OK.value)
 
     def fail(self, days: int | np.integer | Ints | Mask, status: Status, reason: str) -> None:
         """Mark dates as failed, given their positions or a mask over all the dates."""
@@ -148,9 +151,12 @@ class Statuses:
         self.status[days], self.reason[days] = str(status), reason
 
     def require_quotes(self, weights: Floats | None, needed: int, who: str, remedy: str) -> Ints:
-        """Fail the dates that have too few distinct maturities, and return every date's count."""
-        counts = distinct_maturities(self.quotes, weights)
+        """Fail the dates that have too few distinct maturities.
+
+        Returns every date's count of them, up to one more than is needed.
+        """
         needed = max(needed, 1)
+        counts = distinct_maturities(self.quotes, weights, needed + 1)
         for have in np.unique(counts[counts < needed]).tolist():
             advice = remedy if have else "Give this date some quotes, or leave it out."
             reason = f"{who} needs quotes at {needed} or more maturities, and has {have}. {advice}"
@@ -172,13 +178,16 @@ class Statuses:
 
     def to_frame(self, **measures: Any) -> pd.DataFrame:
         """One row per date: the status, the given measures, and the reason."""
-        status, reason = (as_strings(text).array for text in (self.status, self.reason))
-        return pd.DataFrame({"status": status, **measures, "reason": reason}, self.quotes.dates)
+        return pd.DataFrame(
+            {"status": self.status, **measures, "reason": self.reason}, self.quotes.dates
+        )
 
 
 def failures(stats: pd.DataFrame) -> list[str]:
     """One line of text for each date that failed."""
-    failed = stats[stats.status != Status.OK]
+    if (ok := stats.status.to_numpy() == Status.OK.value).all():
+        return []
+    failed = stats[~ok]
     return [f"{label(row.Index)} ({row.status}): {row.reason}" for row in failed.itertuples()]
 
 
@@ -189,12 +198,21 @@ def total_failure(stats: pd.DataFrame) -> str:
     return f"All {len(stats):,} dates failed:\n{bullets(failures(stats))}"
 
 
-def distinct_maturities(quotes: QuoteArrays, weights: Floats | None = None) -> Ints:
-    """For each date, the number of distinct maturities among its quotes of positive weight."""
-    flows = quotes.flows
-    keys = quotes.day * len(flows.times) + flows.slots[flows.offsets[1:] - 1]
-    keys = pd.unique(keys if weights is None else keys[weights > 0])
-    return np.bincount(keys // len(flows.times), minlength=len(quotes.dates))
+def distinct_maturities(quotes: QuoteArrays, weights: Floats | None, most: int) -> Ints:
+    """For each date, how many maturities its quotes of positive weight have, up to `most`."""
+    flows, sizes = quotes.flows, np.diff(quotes.offsets)
+
+    def among(taken: Ints) -> Ints:
+        """The counts among the first quotes of each date."""
+        rows = ranges(quotes.offsets[:-1], taken)
+        rows = rows if weights is None else rows[weights[rows] > 0]
+        keys = quotes.day[rows] * len(flows.times) + flows.slots[flows.offsets[rows + 1] - 1]
+        return np.bincount(pd.unique(keys) // len(flows.times), minlength=len(sizes))
+
+    counts = among(np.minimum(sizes, 2 * most))  # which is enough on nearly every date
+    if (unsure := (counts < most) & (sizes > 2 * most)).any():
+        counts = np.maximum(counts, among(sizes * unsure))
+    return np.minimum(counts, most)
 
 
 def report_failures(
@@ -204,9 +222,9 @@ def report_failures(
 
     A date whose status is in `kept` is reported, but counts as having a result.
     """
-    failed = failures(stats)
+    if not (failed := failures(stats)):
+        return
     if not stats.status.isin([Status.OK, *kept]).any():
         raise FitError(total_failure(stats))
-    if failed:
-        share = f"{len(failed):,} of {count(len(stats), 'date')}"
-        warn(f"{share} could not be {'soundly ' if kept else ''}{done}:\n{bullets(failed)}")
+    share = f"{len(failed):,} of {count(len(stats), 'date')}"
+    warn(f"{share} could not be {'soundly ' if kept else ''}{done}:\n{bullets(failed)}")

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from termstruct.array_types import Floats
 from termstruct.curves.base import Curve, log_discount_at
 from termstruct.estimation.problem.ledger import Ledger, payment_room
 from termstruct.market.arrays import QuoteArrays
-from termstruct.market.cashflows import CashFlows, halley_step
+from termstruct.market.cashflows import halley_step
 from termstruct.market.pricing import at_issue, quoted_rates
+from termstruct.market.yield_rules import YieldRule
 from termstruct.runtime.driver import Chunk, Driver, PerQuote, chunk_length, padded_size
 from termstruct.runtime.kernel import kernel
 
@@ -27,24 +27,21 @@ def reprice(quotes: QuoteArrays, curves: Curve) -> pd.DataFrame:
     if not len(quotes):
         return pd.DataFrame({"model_price": np.empty(0), "model_rate": np.empty(0)})
     driver, curves, bonds = Driver(quotes), jax.device_get(curves), quotes.kind == "bond"
-    per_bond = (quotes.yield_rule.offset, quotes.yields[0]) if bonds else None
-
-    def columns(flows: CashFlows) -> dict[str, Floats]:
-        found = {"amounts": flows.amounts, "years": flows.years}
-        if quotes.frequency and not bonds:
-            return found | {"accruals": flows.coupon_periods(quotes.frequency)}
-        return found | {"yield_times": flows.yield_times} if bonds else found
+    per_bond = (quotes.yield_rule, quotes.yields[0]) if bonds else None
+    flows, more = quotes.flows, ["yield_times"] if bonds else []
+    if quotes.frequency and not bonds:
+        flows, more = flows.accruing(quotes.frequency), ["accruals"]
 
     def work(chunk: Chunk) -> Any:
         rows = driver.rows(chunk)[0]
         curve = jax.tree.map(itemgetter(chunk.padded), curves)
-        ledger = Ledger.of(quotes.flows, chunk, rows, columns)
+        ledger = Ledger.of(flows, chunk, rows, *more)
         return jax.tree.map(
             PerQuote, _value(curve, ledger, jax.tree.map(itemgetter(rows), per_bond))
         )
 
     prices, *rest = driver.run(work, _chunks(quotes))
-    rates = quotes.yield_rule.rates(*rest, prices) if bonds else quoted_rates(quotes, prices, *rest)
+    rates = rest[0] if bonds else quoted_rates(quotes, prices, *rest)
     return pd.DataFrame({"model_price": prices, "model_rate": rates}, copy=False)
 
 
@@ -59,10 +56,12 @@ def _chunks(quotes: QuoteArrays) -> list[Chunk]:
 
 
 @kernel(static=0, at_once=4, local=True, brief=True)
-def _value(curve: Curve, ledger: Ledger, per_bond: tuple[Array, Array] | None) -> tuple[Any, ...]:
-    """Prices, and then bonds' continuous yields, or else annuities and last log discount factors.
+def _value(
+    curve: Curve, ledger: Ledger, per_bond: tuple[YieldRule, Array] | None
+) -> tuple[Any, ...]:
+    """Prices, and then bonds' quoted yields, or else annuities and last log discount factors.
 
-    `per_bond` holds the offsets of the yield formulas, and yields from which to start.
+    `per_bond` holds the yield formulas, and continuous yields from which to start.
     """
     total, amounts = ledger.summer(), ledger["amounts"]
     logs = log_discount_at(curve, ledger["years"])
@@ -76,7 +75,7 @@ def _value(curve: Curve, ledger: Ledger, per_bond: tuple[Array, Array] | None) -
     first = jnp.append(0, ledger.ends[:-1])[ledger.originals]
     second = jnp.minimum(first + 1, ledger.ends - 1)
     prices = at_issue(prices, amounts[first], amounts[second], times[second], logs[second], jnp)
-    powers, (offsets, start) = (
+    powers, (rule, start) = (
         jnp.stack([amounts, amounts * times, amounts * times**2], 1),
         per_bond,
     )
@@ -84,7 +83,7 @@ def _value(curve: Curve, ledger: Ledger, per_bond: tuple[Array, Array] | None) -
     def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         rates, _, steps = state
         value, time, squared = total(powers * jnp.exp(-rates[owners] * times)[:, None]).T
-        step = halley_step(prices - offsets, value, time / value, squared / value, jnp)
+        step = halley_step(prices - rule.offset, value, time / value, squared / value, jnp)
         # The method is cubic, so after a step this small the error is below rounding.
         return rates + step, jnp.abs(step) * jnp.sqrt(squared / value) > 1e-6, steps + 1
 
@@ -92,4 +91,4 @@ def _value(curve: Curve, ledger: Ledger, per_bond: tuple[Array, Array] | None) -
     rates, unsettled, _ = jax.lax.while_loop(
         lambda s: s[1].any() & (s[2] < _MOST_STEPS), advance, state
     )
-    return prices, jnp.where(unsettled, jnp.nan, rates)
+    return prices, jnp.where(unsettled, jnp.nan, rule.rates(rates, prices, jnp))

@@ -3,7 +3,7 @@
 import dataclasses
 from functools import cached_property
 from types import ModuleType
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -83,6 +83,8 @@ class QuoteArrays:
     @cached_property
     def day(self) -> Ints:
         """Each quote's position in `dates`."""
+        if len(self.dates) == 1:
+            return np.zeros(len(self), np.intp)
         return self.dates.get_indexer(pd.Index(self.table.date))
 
     @cached_property
@@ -94,6 +96,16 @@ class QuoteArrays:
     def yields(self) -> tuple[Floats, Moments]:
         """Each quote's continuous yield to maturity, and its cash flows' moments at that yield."""
         return self.flows.yields(self.column("dirty_price"), self.column("rate"))
+
+    def with_yields(self, yields: tuple[Floats, Moments], rows: Ints | slice) -> Self:
+        """These quotes, spared the solving for their `yields`, which are at `rows` of the given."""
+        vars(self)["yields"] = yields[0][rows], Moments(*(x[rows] for x in yields[1]))
+        return self
+
+    def changed(self, rows: Ints | slice = slice(None), **fields: Any) -> Self:
+        """A copy with other fields, which keeps the prices, and so the yields, of these rows."""
+        new = dataclasses.replace(self, **fields)
+        return new.with_yields(self.yields, rows) if "yields" in vars(self) else new
 
     def yields_at(self, prices: Floats) -> Floats:
         """The bonds' yields at other dirty prices, as their market quotes them."""
@@ -204,7 +216,7 @@ class QuoteArrays:
 
     def noting(self, *notes: str) -> Self:
         """The same quotes with more notes."""
-        return dataclasses.replace(self, notes=(*self.notes, *notes))
+        return self.changed(notes=(*self.notes, *notes))
 
     def marked_net_of_cra(self) -> Self:
         """The same quotes, marked as already net of the credit risk adjustment."""
@@ -220,8 +232,8 @@ class QuoteArrays:
     def subset(self, days: Ints, rows: Ints) -> Self:
         """The quotes in `rows`, on the dates at the positions `days`."""
         dates = self.dates[days]
-        return dataclasses.replace(
-            self,
+        return self.changed(
+            rows,
             dates=dates,
             table=self.table.iloc[rows].reset_index(drop=True),
             flows=self.flows.take(rows),

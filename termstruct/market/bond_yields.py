@@ -64,9 +64,9 @@ def priced_arrays(
     if not np.array_equal(order, np.arange(len(table))):
         table, flows = table.iloc[order].reset_index(drop=True), flows.take(order)
     dates = screen.dates.unique().sort_values().rename("date")
-    return QuoteArrays(
-        "bond", compounding, None, dates, table, flows, problems, tuple(screen.notes)
-    )
+    notes = tuple(screen.notes)
+    quotes = QuoteArrays("bond", compounding, None, dates, table, flows, problems, notes)
+    return quotes.with_yields((continuous, moments), order)
 
 
 def _rough_yields(table: pd.DataFrame, flows: CashFlows) -> Floats | None:

@@ -100,7 +100,7 @@ def bond_arrays(
             flows.take(np.flatnonzero(~wrong_face)),
         )
     quotes = priced_arrays(screen, frame, table, flows, compounding)
-    return dataclasses.replace(quotes, convention=convention)
+    return quotes.changed(convention=convention)
 
 
 def _quoted_values(frame: pd.DataFrame, screen: Screen, terms: pd.DataFrame) -> tuple[Ints, Floats]:

@@ -102,9 +102,11 @@ class CashFlows:
         """The time of each quote's last flow."""
         return self.times.take(self.slots.take(self.offsets[1:] - 1))
 
-    def coupon_periods(self, frequency: int) -> Floats:
-        """The years for which each flow of a par bond or a swap pays the quoted rate."""
-        return np.minimum(self.years, 1 / frequency) if self.accruals is None else self.accruals
+    def accruing(self, frequency: int) -> Self:
+        """The flows of par bonds or swaps, with `accruals` even if they are not on real dates."""
+        if self.accruals is not None:
+            return self
+        return dataclasses.replace(self, accruals=np.minimum(self.years, 1 / frequency))
 
     def total(self, per_flow: Floats) -> Floats:
         """Sum over each quote's flows."""

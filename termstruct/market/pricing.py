@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable
 from functools import cached_property
 from types import ModuleType
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import scipy
@@ -86,7 +86,7 @@ class Repricer:
 
     def annuities(self, frequency: int) -> Floats:
         """The value of a coupon rate of 1 on each par bond or swap, per unit of face."""
-        return self._present_value(self.quotes.flows.coupon_periods(frequency))
+        return self._present_value(cast(Floats, self.quotes.flows.accruing(frequency).accruals))
 
     @property
     def rates(self) -> Floats:

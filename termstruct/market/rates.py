@@ -1,6 +1,7 @@
 """Quotes of zero, par and swap rates, each turned into cash flows and a price."""
 
 import datetime as dt
+from collections import Counter
 
 import numpy as np
 import pandas as pd
@@ -31,10 +32,13 @@ def rate_arrays(
     compounding, periods = _terms(kind, compounding, frequency)
     frame = _dates_by_maturities(data)
     maturities = labelled_years(frame.columns)
-    day, tenor = np.nonzero(frame.notna().to_numpy())
+    numbers = frame.to_numpy()
+    day, tenor = np.nonzero(pd.notna(numbers))
     if not len(day):
         raise InputError("The table holds no rates: every value is missing.")
-    values = np.column_stack([as_numbers(column) for _, column in frame.items()])[day, tenor]
+    if numbers.dtype != float:
+        numbers = np.column_stack([as_numbers(column) for _, column in frame.items()])
+    values = numbers[day, tenor]
     years, rates = maturities[tenor], values / UNITS[unit]
     dates = frame.index[day]
     undated = isinstance(data, pd.Series) and data.name is None
@@ -70,7 +74,8 @@ def rate_arrays(
             "years": years[good],
             "rate": rates[good],
             "dirty_price": prices,
-        }
+        },
+        copy=False,
     )
     notes = tuple(screen.notes)
     return QuoteArrays(kind, compounding, periods, frame.index, table, flows, problems, notes)
@@ -111,15 +116,16 @@ def _dates_by_maturities(data: pd.DataFrame | pd.Series) -> pd.DataFrame:
         twice = label(index[index.duplicated()][0])
         raise InputError(f"The date {twice} appears twice. Keep one row per date.")
     data = data.set_axis(index.rename("date"))
-    return data.sort_index() if isinstance(index, pd.DatetimeIndex) else data
+    unsorted = isinstance(index, pd.DatetimeIndex) and not index.is_monotonic_increasing
+    return data.sort_index() if unsorted else data
 
 
 def _ids(maturities: Floats) -> list[str]:
     """Ids such as '3M' and '10Y'. A repeated maturity is numbered, so that they stay distinct."""
-    names = pd.Series(
-        f"{12 * years:.4g}M" if years < 1 and abs(12 * years - round(12 * years)) < 1e-6
-        else f"{years:.6g}Y"
-        for years in maturities
-    )  # fmt: skip
-    repeats = names.groupby(names).cumcount()
-    return [name + (f" #{n + 1}" if n else "") for name, n in zip(names, repeats, strict=True)]
+    ids, seen = [], Counter[str]()
+    for years in maturities.tolist():
+        in_months = years < 1 and abs(12 * years - round(12 * years)) < 1e-6
+        name = f"{12 * years:.4g}M" if in_months else f"{years:.6g}Y"
+        seen[name] += 1
+        ids.append(name if seen[name] == 1 else f"{name} #{seen[name]}")
+    return ids

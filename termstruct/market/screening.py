@@ -150,6 +150,8 @@ class Screen:
 
     def require_some(self) -> None:
         """Stop if the faults leave no date to work with."""
+        if self.good.all() and len(self.good):
+            return
         usable = self.good if self.drop else ~self.dates.isin(self.dates[~self.good])
         if not usable.any():
             faults = [self._faults[row] for row in sorted(self._faults)]
@@ -176,9 +178,10 @@ class Screen:
             {
                 "date": self.dates[rows],
                 "id": self.ids[rows],
-                "problem": as_strings(faults).array,
+                "problem": pd.Series(faults, dtype="str").array,
                 "dropped": np.full(len(rows), self.drop),
-            }
+            },
+            copy=False,
         )
 
 

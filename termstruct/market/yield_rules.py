@@ -49,8 +49,6 @@ class YieldRule(NamedTuple):
         periodic, simple = self.period > 0, self.redemption > 0
         period = xp.where(periodic, self.period, 1.0)
         compound = xp.where(periodic, xp.expm1(continuous * period) / period, continuous)
-        if xp is np and not simple.any():
-            return compound
         gain = xp.where(simple, self.redemption / (prices - self.offset) - 1, 0)
         years = period + self.rest
         root = xp.sqrt(years**2 + 4 * period * self.rest * gain)

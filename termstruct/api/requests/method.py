@@ -59,7 +59,8 @@ def resolve(model: ModelLike) -> Method:
             "such as ts.Svensson(), or the path of a recipe."
         )
     if isinstance(model, str) and not model.lower().endswith(".toml"):
-        name = choose("model", model.replace("_", "-"), [*MODELS, *shipped()])
+        name = model.replace("_", "-")
+        name = name if name in MODELS else choose("model", name, [*MODELS, *shipped()])
         if name in MODELS:
             return resolve(MODELS[name])
         model = shipped()[name]

@@ -61,12 +61,13 @@ class FactorCurve(Curve):
         names = (*self.betas, *self.decays)
         arrays = [as_floats(value, name) for name, value in zip(names, values, strict=True)]
         xp = np if all(isinstance(array, np.ndarray) for array in arrays) else jnp
-        for name, array in zip(names, xp.broadcast_arrays(*arrays), strict=True):
+        arrays = list(xp.broadcast_arrays(*arrays))
+        for name, array, moved in zip(names, arrays, jax.device_put(arrays), strict=True):
             if xp is np and name in self.decays and (array <= 0).any():
                 raise InputError(
                     f"{name} is {array.min():g}. A decay is a positive number of years."
                 )
-            setattr(self, name, jax.device_put(array))
+            setattr(self, name, moved)
         self.compounding = canonical(compounding)
 
     @classmethod

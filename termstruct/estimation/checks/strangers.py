@@ -15,6 +15,7 @@ from termstruct.errors import count
 from termstruct.market.arrays import QuoteArrays
 from termstruct.market.compounding import move_scale
 from termstruct.market.screening import label
+from termstruct.runtime.threads import map_threads
 
 # These limits are for a market with rates near zero. They are scaled up with the level of rates.
 FAR = 0.003
@@ -28,6 +29,7 @@ _SHORTEST = 0.2  # years; below it, one tick of price moves a yield too far
 _LEAST_QUOTES = 9
 _NOISE_QUANTILE = 0.35  # the quantile of the steps between neighbours that measures noise
 _NEIGHBOURS = 10
+_BLOCK = 30_000  # the quotes that a thread takes at a time
 _NAMED = 8  # the most quotes that the warning lists
 
 
@@ -36,22 +38,42 @@ def off_curve(quotes: QuoteArrays, weights: Floats | None = None) -> Floats:
 
     Quotes of zero weight are ignored.
     """
-    terms = quotes.column("years")
-    if quotes.kind == "bond":  # on a linear zero curve, a bond's yield is the rate at this term
-        terms = quotes.yields[1].squared_time / quotes.yields[1].time
-    rows = np.flatnonzero((terms >= _SHORTEST) & (True if weights is None else weights > 0))
-    rows = rows[np.argsort(1e3 * quotes.day[rows] + terms[rows], kind="stable")]
-    days, x, y = quotes.day[rows], np.log(terms[rows] + 0.5), quotes.column("rate")[rows]
-    # A group in the middle of the curve makes at least two jumps in yield, and a group at one end
-    # makes one large jump. A date with neither can be skipped.
-    jumps = (np.abs(np.diff(y)) - _STEEPEST * np.diff(x) / 2) * (np.diff(days) == 0)
-    counts = np.bincount(days[1:], 1 * (jumps > FAR) + 1 * (jumps > 2 * FAR))
-    gaps = np.zeros(len(quotes))
-    for day in np.flatnonzero(counts > 1):
-        own = slice(*np.searchsorted(days, [day, day + 1]))
-        if own.stop - own.start >= _LEAST_QUOTES:
-            gaps[rows[own]] = _one_date(x[own], y[own])
+    gaps, rates = np.zeros(len(quotes)), quotes.column("rate")
+    moments = quotes.yields[1] if quotes.kind == "bond" else None
+
+    def search(block: slice) -> None:
+        terms, days = quotes.column("years")[block], quotes.day[block]
+        if moments:  # On a linear zero curve, a bond's yield is the rate at this term.
+            terms = moments.squared_time[block] / moments.time[block]
+        rows = np.flatnonzero((terms >= _SHORTEST) & (weights is None or weights[block] > 0))
+        rows = rows[np.argsort((1e3 * days + terms)[rows], kind="stable")]
+        days, x, y = days[rows], np.log(terms[rows] + 0.5), rates[block][rows]
+        # A group in the middle of the curve makes at least two jumps in yield, and a group at one
+        # end makes one large jump. A date with neither can be skipped.
+        jumps = _jumps(x, y)
+        places = np.flatnonzero(jumps > FAR)
+        places = places[days[places] == days[places + 1]]
+        counts = np.bincount(days[places], 1 + (jumps[places] > 2 * FAR))
+        for day in np.flatnonzero(counts > 1):
+            own = slice(*np.searchsorted(days, [day, day + 1]))
+            if own.stop - own.start >= _LEAST_QUOTES and not _only_strays(x[own], y[own]):
+                gaps[block.start + rows[own]] = _one_date(x[own], y[own])
+
+    edges = quotes.offsets[np.searchsorted(quotes.offsets, np.arange(0, len(quotes), _BLOCK))]
+    map_threads(search, list(map(slice, edges, [*edges[1:], len(quotes)])))
     return gaps
+
+
+def _jumps(x: Floats, y: Floats) -> Floats:
+    """The part of each step in yield that a moderate slope does not explain."""
+    return np.abs(np.diff(y)) - _STEEPEST / 2 * np.diff(x)
+
+
+def _only_strays(x: Floats, y: Floats) -> bool:
+    """Whether all the jumps are due to single quotes that are too few to be a group."""
+    jumped = np.pad(_jumps(x, y) > FAR, 1)
+    stray = jumped[:-1] & jumped[1:]
+    return bool(stray.sum() < LEAST_GROUP and (_jumps(x[~stray], y[~stray]) <= FAR).all())
 
 
 def _one_date(x: Floats, y: Floats) -> Floats:

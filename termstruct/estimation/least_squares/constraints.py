@@ -64,7 +64,7 @@ class Constraints:
         shared = tuple(choose("shared decay", name, model.decays) for name in shared)
         moving = tuple(name for name in shared if limits[name][0] < limits[name][1])
         constraints = cls(low, high, anchors, moving, shape)
-        rows = constraints.region(model).space.rows
+        rows = [] if anchors is None else constraints.region(model).space.rows
         if len(rows) and np.linalg.matrix_rank(rows) < len(rows):
             raise InputError(
                 "The fixed betas already set the short rate. Drop them, or the anchor."

@@ -172,7 +172,9 @@ class LeastSquares:
         cautions = {}
         for i, name in enumerate(model.parameters):
             for side, bound in (("lower", low[i]), ("upper", high[i])):
-                active = np.isclose(values[:, i], bound, rtol=1e-7, atol=1e-10) & (low[i] < high[i])
+                active = (np.abs(values[:, i] - bound) <= 1e-10 + 1e-7 * abs(bound)) & (
+                    low[i] < high[i]
+                )
                 cautions[f"{name} is at its {side} bound, {bound:g}."] = active
         own = (low < high)[p:] & ~np.isin(model.decays, self.constraints.shared)
         # Betas far larger than any quoted rate can only be offsetting one another.
@@ -185,5 +187,4 @@ class LeastSquares:
         cautions[
             "There are only as many maturities as parameters, so a small error proves nothing."
         ] = fitted & (counts == self.constraints.free)
-        table = pd.DataFrame(cautions, self.quotes.dates)
-        return table.loc[:, table.any()]
+        return pd.DataFrame({text: x for text, x in cautions.items() if x.any()}, self.quotes.dates)

@@ -101,7 +101,7 @@ def grid_scores(
         a, b = owners[i], owners[j]
         if tenors is not None:
             left, right = (x.reshape(*spread(c), -1) for x, c in ((columns[i], a), (columns[j], b)))
-            return (left * right) @ quadratic.gram
+            return jnp.tensordot(quadratic.gram, jnp.moveaxis(left * right, -1, 0), 1)
         if a is None or b is None or a == b:
             return on_grid(jnp.sum(columns[i] * weighed[j], axis=-1), a, b)
         return on_grid(columns[i] @ weighed[j].T if a < b else weighed[j] @ columns[i].T, a, b)

@@ -96,7 +96,8 @@ def stabilise(
     )
     stats = free.stats.copy()
     stats.insert(1, "stability_cost_bp", after - before)
-    cautions = job.cautions(values, np.zeros_like(values[:, p:]), distinct_maturities(job.quotes))
+    counts = distinct_maturities(job.quotes, None, rules.free + 1)
+    cautions = job.cautions(values, np.zeros_like(values[:, p:]), counts)
     return Estimate(curve, job.table(values), stats, cautions, free.marks)
 
 

@@ -13,35 +13,33 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from termstruct.array_types import Floats, Ints
+from termstruct.array_types import Ints
 from termstruct.market.cashflows import CashFlows, offsets_of
 from termstruct.runtime.driver import Chunk, padded_size
+
+_USUAL_TIMES = 2**14  # room for the distinct payment times of most histories
 
 
 class Ledger(eqx.Module):
     """One date's cash flows. Past its last quote's, each column holds flows that do not count.
 
     Attributes:
-        window: Columns such as "amounts" and "years", for all the dates of the chunk.
+        window: Some arrays of `CashFlows` by name, for all the dates of the chunk.
+        times: The times that the flows' slots refer to.
         start: Where this date's flows start in the window.
         ends: Where each quote's flows end, counted from `start`. Padding repeats the last.
         size: The padded number of flows.
     """
 
     window: dict[str, Any]
+    times: Any
     start: Any
     ends: Any
     size: int = eqx.field(static=True)
 
     @classmethod
-    def of(
-        cls,
-        flows: CashFlows,
-        chunk: Chunk,
-        rows: Ints,
-        columns: Callable[[CashFlows], dict[str, Floats]],
-    ) -> "Ledger":
-        """The ledgers of a chunk whose quotes are at `rows`. `columns` picks what they hold."""
+    def of(cls, flows: CashFlows, chunk: Chunk, rows: Ints, *more: str) -> "Ledger":
+        """The ledgers of a chunk whose quotes are at `rows`, with any `more` arrays of the flows."""
         room, starts = chunk.length * chunk.payments, flows.offsets[rows[:, 0]]
         ends = flows.offsets[rows + 1] - starts[:, None]
         first = starts.min()
@@ -50,10 +48,14 @@ class Ledger(eqx.Module):
         else:  # The dates are scattered, so their flows are copied.
             own = flows.take(np.concatenate([np.arange(x[0], x[-1] + 1) for x in rows]))
             starts = offsets_of(ends[:, -1])[:-1]
-        window = {name: _padded(x, room)[None] for name, x in columns(own).items()}
-        return cls(window, starts.astype(np.int32), ends.astype(np.int32), chunk.payments)
+        names = "amounts", "slots", *more
+        window = {name: _padded(getattr(own, name), room) for name in names}
+        times = _padded(flows.times, payment_room(len(flows.times), _USUAL_TIMES // 16, 1))
+        return cls(window, times, starts.astype(np.int32), ends.astype(np.int32), chunk.payments)
 
     def __getitem__(self, name: str) -> Array:
+        if name == "years":
+            return self.times.at[self["slots"]].get(mode="promise_in_bounds")
         return jax.lax.dynamic_slice_in_dim(self.window[name], self.start, self.size)
 
     @property
@@ -87,5 +89,8 @@ def payment_room(most: int, width: int, length: int) -> int:
     return int(16 * width * 4 ** max(np.ceil(np.log2(most / (16 * width)) / 2), 0))
 
 
-def _padded(column: Floats, size: int) -> Floats:
-    return column if len(column) == size else np.concatenate([column, np.ones(size - len(column))])
+def _padded(column: np.ndarray, size: int) -> np.ndarray:
+    """One row for all the dates of a chunk, whose padding repeats the last value."""
+    if len(column) < size:
+        column = np.concatenate([column, np.full(size - len(column), column[-1])])
+    return column[None]

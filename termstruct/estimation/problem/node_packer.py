@@ -151,7 +151,10 @@ class NodePacker(Driver):
         horizon = self._horizons[days]
         times = _input(node_times(horizon, self._shift, chunk.columns))
         problem = Problem(self._measure(rows, times), *arrays)
-        ledger = Ledger.of(self._flows, chunk, rows, self._columns)
+        more = ["accruals" if self._par_rates else "yield_times"]
+        ledger = Ledger.of(
+            self._flows, chunk, rows, *(more if self._objective.errors == "yield" else [])
+        )
         return Packed(problem, ledger, horizon, np.array([self._shift]))
 
     @property
@@ -188,16 +191,7 @@ class NodePacker(Driver):
             return dataclasses.replace(flows, amounts=principal)
         principal = np.zeros_like(flows.amounts)
         principal[flows.offsets[1:] - 1] = 1
-        accruals = flows.coupon_periods(self.quotes.usual_frequency)
-        return dataclasses.replace(flows, amounts=principal, accruals=accruals)
-
-    def _columns(self, flows: CashFlows) -> dict[str, Floats]:
-        columns = {"amounts": flows.amounts, "years": flows.years}
-        if self._par_rates:
-            return columns | {"accruals": cast(Floats, flows.accruals)}
-        return columns | (
-            {"yield_times": flows.yield_times} if self._objective.errors == "yield" else {}
-        )
+        return dataclasses.replace(flows.accruing(self.quotes.usual_frequency), amounts=principal)
 
     def _measure(self, rows: Ints, times: Array) -> Measure:
         quotes, leg = self.quotes, cast(type[Any], _Unblended)

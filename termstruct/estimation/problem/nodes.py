@@ -55,5 +55,6 @@ def blends(times: Array, nodes: Array, horizon: Array, shift: Array) -> tuple[Ar
         return jnp.where(x == point, 1e-30, x - point)
 
     product, _ = jax.lax.scan(lambda p, at: (p * gap(x, at), None), times, points, unroll=True)
+    product = jax.lax.optimization_barrier(product)  # or XLA computes it again for each node
     weights = 1 / np.prod(points[:, None] - points + np.eye(len(points)), axis=1)
     return product[:, None] / gap(x[:, None], points), weights / nodes

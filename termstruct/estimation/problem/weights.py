@@ -62,7 +62,7 @@ def _by_row_or_maturity(given: pd.Series, labelled: bool, rows: Ints, years: pd.
 
 def named_weights(weights: str | Floats, quotes: QuoteArrays) -> str | Floats:
     """A scheme, or the numbers in the column that `weights` names. Numbers stay as they are."""
-    if not isinstance(weights, str):
+    if not isinstance(weights, str) or weights in SCHEMES:
         return weights
     table = quotes.table
     own = [str(name) for name in table.select_dtypes("number") if name not in SCHEMES]
