@@ -4,160 +4,152 @@ At given decays, the betas solve the quadratic programme
 
     minimise SSE(betas) + ridge penalty, subject to rows @ betas >= floors,
 
-exactly, by an active-set method. L-BFGS-B searches over the log decays, starting from the best
+exactly, by an active-set method. BFGS searches over the log decays, first roughly from the best
 basins of a grid. The errors are then linearised again, until the fit stops moving.
 """
 
+import os
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from termstruct.curves.factor.formula import FactorModel
 from termstruct.estimation.least_squares import projection
-from termstruct.estimation.least_squares.constraints import Region
+from termstruct.estimation.least_squares.constraints import SHAPE_POINTS, Region
 from termstruct.estimation.least_squares.criterion import Criterion
 from termstruct.estimation.least_squares.quadratic import SHRINKAGE, Quadratic
 from termstruct.estimation.least_squares.search import GOOD_ENOUGH, Solution, distance, scores
 from termstruct.estimation.problem.measures import Problem
+from termstruct.estimation.problem.node_packer import Packed
 from termstruct.numerics import active_set
-from termstruct.numerics.bfgs import bfgs
-from termstruct.numerics.optimise import minimise
+from termstruct.numerics.bounded import Minimum, descend
+from termstruct.numerics.matrices import apply, inverse_root, times
+from termstruct.runtime.kernel import kernel
 
-_GRID = 32
-_INFEASIBLE = 1e3  # above any log SSE
+_GRID, _STARTS_PER_DECAY, _ROUGH_POINTS, _ROUGH_EVALUATIONS, _PASSES = map(
+    int, os.environ.get("CC", "16 3 48 12 1").split()
+)
 
 
+class _Profile(NamedTuple):
+    """The best betas at some decays.
+
+    Attributes:
+        value: The log of the penalised SSE, which is infinite if no betas are feasible.
+        slope: Its gradient in the log decays.
+        moved: How far the betas move the fitted rates from the quadratic's centre.
+    """
+
+    value: Array
+    slope: Array
+    betas: Array
+    moved: Array
+
+
+@kernel(static=1, shared=1, at_once=8)
 def constrain(
-    criterion: Criterion,
-    region: Region,
-    problem: Problem,
-    betas: Array,
-    log_decays: Array,
-    log_decay_errors: Array,
+    criterion: Criterion, region: Region, packed: Problem | Packed, free: Solution
 ) -> Solution:
     """Refit one date, given its fit without the inequalities."""
-    model = criterion.model
-    problem, region = jax.device_put((problem, region))
-    for turn in range(_most_turns(criterion)):
-        quadratic = _around(criterion, problem, betas, log_decays)
-        profile = partial(_profile, model, region, problem.anchor, quadratic)
-        if not all(region.fixed_decays):
-            starts = [np.asarray(log_decays)]
-            # The ridge and any robust weights change after the first turn, so look again then.
-            if turn < 2:
-                starts.extend(np.asarray(_starts(model, region, problem.anchor, quadratic)))
-            descend = partial(minimise, profile, low=region.space.low, high=region.space.high)
-            if len(starts) > 1:
-                starts = [min((descend(x, tolerance=1e-3) for x in starts), key=lambda r: r[1])[0]]
-            log_decays = jax.device_put(descend(starts[0], tolerance=1e-7)[0])
-        _, slope, betas, feasible, moved = profile(log_decays)
-        if not feasible or moved < GOOD_ENOUGH / 100:
-            break
-    value, errors = _assess(criterion, problem, betas, log_decays)
-    converged = moved < GOOD_ENOUGH
-    return Solution(betas, log_decays, value, slope, log_decay_errors, errors, converged, feasible)
+    problem, model, space = packed.unpacked().with_gram(), criterion.model, region.space
+
+    def profile_around(betas: Array, log_decays: Array) -> partial[_Profile]:
+        rates = model.rate(problem.measure.times, betas, log_decays)
+        return partial(_profile, model, region, problem.anchor, criterion.around(problem, rates))
+
+    def explore(_: Array, state: tuple[Array, Minimum]) -> tuple[Array, Minimum]:
+        return _explored(profile_around(state[0], state[1].x), region, state[1].x)
+
+    def advance(state: tuple[_Profile, Minimum, Array]) -> tuple[_Profile, Minimum, Array]:
+        last, best, turns = state
+        profile = partial(profile_around(last.betas, best.x), SHAPE_POINTS)
+        best, found = descend(profile, best, space.low, space.high, 1e-13, 100)
+        return found, best, turns + 1
+
+    def unsettled(state: tuple[_Profile, Minimum, Array]) -> Array:
+        last, _, turns = state
+        moving = jnp.isfinite(last.value) & (last.moved > GOOD_ENOUGH / 100)
+        return (turns == 0) | (moving & (turns < (200 if criterion.robust else 25)))
+
+    betas, best = free.betas, Minimum.start(free.log_decays, jnp.ones_like(free.log_decays))
+    if not all(region.fixed_decays):
+        # The ridge and any robust weights change after the first pass, and the best basin may too.
+        betas, best = jax.lax.fori_loop(
+            0, 2 if criterion.robust else _PASSES, explore, (betas, best)
+        )
+    first = _Profile(best.value, best.gradient, betas, best.value), best, jnp.array(0)
+    last, best, _ = jax.lax.while_loop(unsettled, advance, first)
+    return Solution(
+        last.betas,
+        best.x,
+        criterion.value(problem, last.betas, best.x),
+        last.slope,
+        free.log_decay_errors,
+        scores(criterion, problem, model.rate(problem.measure.times, last.betas, best.x)),
+        last.moved < GOOD_ENOUGH,
+        jnp.isfinite(last.value),
+    )
 
 
-def follow(
-    criterion: Criterion, region: Region, problem: Problem, betas: Array, log_decays: Array
-) -> tuple[Array, Array, Array]:
-    """The constrained optimum nearest to these parameters, and whether it was found.
+def _explored(
+    profile: partial[_Profile], region: Region, log_decays: Array
+) -> tuple[Array, Minimum]:
+    """The best of short descents from these decays and from a grid's basins, with its betas."""
+    low, high = region.space[:2]
+    rough = partial(profile, _ROUGH_POINTS)
+    sizes = [1 if fixed else _GRID for fixed in region.fixed_decays]
+    axes = [jnp.linspace(low[a], high[a], size) for a, size in enumerate(sizes)]
+    grid = jnp.stack(jnp.meshgrid(*axes, indexing="ij"), axis=-1)
+    values = jax.vmap(rough)(grid.reshape(-1, len(axes))).value.reshape(sizes)
+    moving = sum(size > 1 for size in sizes)
+    cells = tuple(projection.basins(values, _STARTS_PER_DECAY * moving))
 
-    Unlike `constrain`, this runs inside compiled code, and does not look for other basins.
-    """
-    model, low, high = criterion.model, region.space.low, region.space.high
+    def descent(x: Array) -> tuple[Minimum, _Profile]:
+        start = Minimum.start(x, jnp.full_like(x, 0.1))
+        return descend(rough, start, low, high, 1e-5, _ROUGH_EVALUATIONS)
 
-    def advance(state: tuple) -> tuple:
-        betas, log_decays, _, _, turns = state
-        quadratic = _around(criterion, problem, betas, log_decays)
-        profile = partial(_profile, model, region, problem.anchor, quadratic)
-
-        def objective(x: Array) -> Array:
-            inside = jnp.clip(x, low, high)
-            held = jax.lax.stop_gradient(inside)
-            value, slope = profile(held)[:2]
-            return value + slope @ (inside - held)
-
-        found = bfgs(objective, log_decays, jnp.eye(len(log_decays)), 1e-15)[0]
-        log_decays = jnp.clip(found, low, high)
-        _, _, betas, feasible, moved = profile(log_decays)
-        return betas, log_decays, feasible, moved, turns + 1
-
-    def unsettled(state: tuple[Array, ...]) -> Array:
-        _, _, feasible, moved, turns = state
-        return feasible & (moved > GOOD_ENOUGH / 100) & (turns < _most_turns(criterion))
-
-    first = betas, log_decays, jnp.array(True), jnp.array(jnp.inf, float), jnp.array(0)
-    betas, log_decays, feasible, moved, _ = jax.lax.while_loop(unsettled, advance, first)
-    return betas, log_decays, feasible & (moved < GOOD_ENOUGH)
+    ends = jax.vmap(descent)(jnp.vstack([log_decays, grid[cells]]))
+    best, found = jax.tree.map(lambda x: x[jnp.argmin(ends[0].value)], ends)
+    return found.betas, best
 
 
-def _most_turns(criterion: Criterion) -> int:
-    return 200 if criterion.robust else 25
-
-
-@partial(jax.jit, static_argnums=0)
-def _around(criterion: Criterion, problem: Problem, betas: Array, log_decays: Array) -> Quadratic:
-    return criterion.around(problem, criterion.model.rate(problem.measure.times, betas, log_decays))
-
-
-@partial(jax.jit, static_argnums=0)
-def _assess(
-    criterion: Criterion, problem: Problem, betas: Array, log_decays: Array
-) -> tuple[Array, Array]:
-    rates = criterion.model.rate(problem.measure.times, betas, log_decays)
-    return criterion.value(problem, betas, log_decays), scores(criterion, problem, rates)
-
-
-@partial(jax.jit, static_argnums=(0, 5))
 def _profile(
     model: FactorModel,
     region: Region,
     anchor: Array,
     quadratic: Quadratic,
+    points: int,
     log_decays: Array,
-    points: int = 256,
-) -> tuple[Array, Array, Array, Array, Array]:
-    """Solve for the betas at these decays, testing any sign constraint at `points` maturities.
+) -> _Profile:
+    """Solve for the betas at these decays, testing any sign constraint at `points` maturities."""
 
-    Returns the log of the penalised SSE, its gradient in the log decays, the betas, whether they
-    are feasible, and how far they move the fitted rates from the quadratic's centre.
-    """
-    shrunk = jnp.arange(len(model.betas)) > 0
-    ridge = SHRINKAGE * quadratic.at(quadratic.centre) * shrunk
-    columns = jnp.stack(model.loadings(quadratic.times, log_decays))
-    hessian = quadratic.weigh(columns) @ columns.T + jnp.diag(ridge)
-    rows, floors = region.inequalities(model, anchor, log_decays, points)
+    def linear_parts(at: Array) -> tuple[tuple[Array, Array], Array]:
+        rows, floors = region.inequalities(model, anchor, at, points)
+        return (jnp.stack(model.loadings(quadratic.times, at)), rows), floors
+
+    # Each loading has one decay, so one forward pass differentiates each by its own.
+    (columns, rows), (column_slopes, row_slopes), floors = jax.jvp(
+        linear_parts, (log_decays,), (jnp.ones_like(log_decays),), has_aux=True
+    )
+    ridge = SHRINKAGE * quadratic.at(quadratic.centre) * (jnp.arange(len(columns)) > 0)
+    hessian = times(quadratic.weigh(columns), columns.T) + jnp.diag(ridge)
     # As in the free search, a penalty that vanishes on the equalities conditions the matrix.
     space = region.on_date(anchor)
     hessian += quadratic.unit * space.rows.T @ space.rows
-    xty = columns @ quadratic.xty + quadratic.unit * space.values @ space.rows
-    betas, multipliers, feasible = active_set.solve(hessian, xty, rows, floors)
+    xty = apply(columns, quadratic.xty) + quadratic.unit * space.values @ space.rows
+    betas, active, multipliers, feasible = active_set.solve(
+        inverse_root(hessian)[0], xty, rows, floors
+    )
 
-    def lagrangian(at: Array) -> Array:
-        rows, floors = region.inequalities(model, anchor, at, points)
-        misfit = quadratic.at(model.rate(quadratic.times, betas, at)) + ridge @ betas**2
-        return jnp.log(misfit - 2 * multipliers @ (rows @ betas - floors))
-
+    rates = apply(columns.T, betas)
+    misfit = quadratic.at(rates) + jnp.sum(ridge * betas**2)
     # The envelope theorem: the betas are optimal, so their own change does not enter.
-    value, gradient = jax.value_and_grad(lagrangian)(log_decays)
-    feasible &= jnp.isfinite(value)
-    moved = distance(quadratic, betas @ columns)
-    value = jnp.where(feasible, value, _INFEASIBLE)
-    return value, jnp.where(feasible, gradient, 0.0), betas, feasible, moved
-
-
-@partial(jax.jit, static_argnums=0)
-def _starts(model: FactorModel, region: Region, anchor: Array, quadratic: Quadratic) -> Array:
-    """The log decays at the best basins of a coarse grid, with one row per start."""
-    axes = [
-        jnp.linspace(low, high, 1 if fixed else _GRID)
-        for low, high, fixed in zip(*region.space[:2], region.fixed_decays, strict=True)
-    ]
-    grid = jnp.stack(jnp.meshgrid(*axes, indexing="ij"), axis=-1)
-    cells = grid.reshape(-1, len(axes))
-    values = jax.vmap(lambda at: _profile(model, region, anchor, quadratic, at, 48)[0])(cells)
-    return grid[tuple(projection.basins(values.reshape(grid.shape[:-1]), 3 * len(axes)))]
+    pulls = apply(column_slopes, quadratic.weigh(rates) - quadratic.xty)
+    pulls -= apply(row_slopes[active].T, multipliers)
+    owned = jnp.array([[owner == a for owner in model.owners] for a in range(len(log_decays))])
+    slope = 2 * apply(owned, betas * pulls) / misfit
+    value = jnp.where(feasible & jnp.isfinite(misfit), jnp.log(misfit), jnp.inf)
+    return _Profile(value, slope, betas, distance(quadratic, rates))

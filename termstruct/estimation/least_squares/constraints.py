@@ -20,6 +20,7 @@ from termstruct.market.screening import as_dates, as_numbers, label
 
 BETA_BOUNDS = (-1.5, 1.5)
 DECAY_BOUNDS = (0.1, 30.0)
+SHAPE_POINTS = 256  # the maturities at which the sign of a rate is tested
 _DECAY_LIMITS = (0.005, 1000.0)
 
 
@@ -183,7 +184,7 @@ class Region(eqx.Module):
         return self.space._replace(values=jnp.asarray(self.space.values).at[-1].set(anchor))
 
     def inequalities(
-        self, model: FactorModel, anchor: Array, log_decays: Array, points: int = 256
+        self, model: FactorModel, anchor: Array, log_decays: Array, points: int = SHAPE_POINTS
     ) -> tuple[Array, Array]:
         """Every constraint on the betas, equalities too, as rows @ betas >= floors."""
         space, identity = self.on_date(anchor), jnp.eye(len(model.betas))

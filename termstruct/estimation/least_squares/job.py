@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -22,9 +23,11 @@ from termstruct.estimation.problem.node_packer import NodePacker
 from termstruct.estimation.problem.objective import Objective
 from termstruct.market.arrays import QuoteArrays
 from termstruct.numerics.optimise import minimise
-from termstruct.runtime.driver import Chunk, PerQuote, as_batch, only_date
+from termstruct.runtime.driver import Chunk, PerQuote
 from termstruct.runtime.threads import map_threads
 from termstruct.status import Status
+
+_CONSTRAINED_LENGTH = 32
 
 
 def _scores_per_quote(found: Solution) -> Solution:
@@ -109,20 +112,14 @@ class LeastSquares:
             return _scores_per_quote(search(self.criterion, region, problems))
 
         def with_inequalities(chunk: Chunk) -> Solution:
-            day, problem = chunk.days[0], only_date(packer.pack(chunk))
-            start = free.betas[day], free.log_decays[day], free.log_decay_errors[day]
-            return _scores_per_quote(as_batch(constrain(self.criterion, region, problem, *start)))
+            start = jax.tree.map(lambda x: x[chunk.padded], free._replace(scores=None))
+            return _scores_per_quote(constrain(self.criterion, region, packer.packed(chunk), start))
 
         free = packer.run(without_inequalities, chunks, "Fitting", progress)
-        broken = ~free.feasible & np.isfinite(free.value)
-        again = [
-            one
-            for chunk in chunks
-            for one in chunk._replace(days=chunk.days[broken[chunk.days]]).split(1)
-        ]
-        return packer.run(
-            with_inequalities, again, "Constraining", progress, threads=False, into=free
-        )
+        if not len(broken := np.flatnonzero(~free.feasible & np.isfinite(free.value))):
+            return free
+        again = packer.chunks(broken, _CONSTRAINED_LENGTH)
+        return packer.run(with_inequalities, again, "Constraining", progress, into=free)
 
     def _share(self, days: Ints, progress: bool | None) -> Constraints:
         """The constraints, with the shared decays fixed to minimise the total objective."""

@@ -15,7 +15,7 @@ from termstruct.curves.base import Curve
 from termstruct.estimation.direct_fit import solve_date
 from termstruct.estimation.estimate import Estimate
 from termstruct.estimation.estimators import DirectEstimator, FactorEstimator
-from termstruct.estimation.least_squares.constrained import follow
+from termstruct.estimation.least_squares.constrained import constrain
 from termstruct.estimation.least_squares.search import search
 from termstruct.estimation.least_squares.sensitivity import optimum_moves
 from termstruct.estimation.problem import measures
@@ -51,7 +51,6 @@ class FactorSolver(DateSolver):
         self.criterion, values = job.criterion, estimate.params.to_numpy()[0]
         self.region = job.constraints.holding_shared(job.model, values).region(job.model)
         self.betas = len(job.model.betas)
-        self.start = values[: self.betas], np.log(values[self.betas :])
         chunk = job.packer.chunks(DAY, 1)[0]
         self.rows, self.real = only_date(job.packer.rows(chunk))
         self.base = only_date(job.packer.pack(chunk))
@@ -80,12 +79,10 @@ class FactorSolver(DateSolver):
     def solve(self, rates: Array) -> Array:
         problem, region = self.problem(rates), jax.tree.map(jnp.asarray, self.region)
         free = search.function(self.criterion, region, problem)
-        betas, log_decays, settled = jax.lax.cond(
-            free.feasible,
-            lambda: (free.betas, free.log_decays, free.converged),
-            lambda: follow(self.criterion, region, problem, *map(jnp.asarray, self.start)),
-        )
-        return jnp.where(settled, jnp.concatenate([betas, log_decays]), jnp.nan)
+        refit = partial(constrain.function, self.criterion, region, problem)
+        found = jax.lax.cond(free.feasible, lambda fit: fit, refit, free)
+        x = jnp.concatenate([found.betas, found.log_decays])
+        return jnp.where(found.converged & found.feasible, x, jnp.nan)
 
     def slopes(self, x: Array, rates: Array) -> Array:
         return optimum_moves(self.criterion, self.region, self.problem, x, rates)
