@@ -10,6 +10,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -17,6 +18,14 @@ from jax import Array
 from termstruct.curves.base import Curve
 from termstruct.curves.model import Model
 from termstruct.status import Status
+
+
+class Payments(NamedTuple):
+    """The entries of a cash-flow matrix that are not zero, in order of row. Padding pays 0."""
+
+    amounts: Any
+    rows: Any
+    columns: Any
 
 
 class Instruments(eqx.Module):
@@ -35,6 +44,7 @@ class Instruments(eqx.Module):
         horizon: The number of years that `DirectModel.horizon` asked for.
         retuned: Whether derivatives should follow what a model tunes on the quotes, such as its
             weights or its alpha. By default they hold that as it is.
+        payments: A large matrix again, in sparse form. Code that changes `cash` must leave it None.
     """
 
     times: Array
@@ -45,6 +55,28 @@ class Instruments(eqx.Module):
     yields: Array
     horizon: int = eqx.field(static=True)
     retuned: bool = eqx.field(default=False, static=True)
+    payments: Payments | None = None
+
+    def unpacked(self) -> Self:
+        """The quotes with their `cash`, if only their `payments` were sent to the device."""
+        if self.payments is None:
+            return self
+        amounts, *places = self.payments
+        cash = jnp.zeros((len(self.prices), len(self.times))).at[*places].add(amounts)
+        return dataclasses.replace(self, cash=cash)
+
+    def valued(self, discounts: Array) -> Array:
+        """The product cash @ discounts, for a vector or a matrix."""
+        if self.payments is None:
+            return self.cash @ discounts
+        return _product(*self.payments, discounts, len(self.prices))
+
+    def paid(self, holdings: Array) -> Array:
+        """The product holdings @ cash: what a portfolio pays at each time."""
+        if self.payments is None:
+            return holdings @ self.cash
+        amounts, rows, columns = self.payments
+        return _product(amounts, columns, rows, holdings, len(self.times))
 
     @property
     def real(self) -> Array:
@@ -65,6 +97,12 @@ class Instruments(eqx.Module):
         """Zero-coupon bonds with these discount factors. `real` is False for padding."""
         yields, cash = -jnp.log(discounts) / times, jnp.eye(len(times))
         return cls(times, cash, discounts, times, real / (discounts * times), yields, horizon)
+
+
+def _product(amounts: Array, rows: Array, columns: Array, x: Array, size: int) -> Array:
+    """A sparse matrix with `size` rows, times x."""
+    terms = jnp.expand_dims(amounts, range(1, x.ndim)) * x.at[columns].get(mode="promise_in_bounds")
+    return jax.ops.segment_sum(terms, rows, size, mode="promise_in_bounds")
 
 
 class NormalError(NamedTuple):

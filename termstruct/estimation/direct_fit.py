@@ -22,11 +22,12 @@ from termstruct.estimation.problem.matrix_packer import EXACT, MatrixPacker
 from termstruct.estimation.problem.objective import Objective
 from termstruct.market.arrays import QuoteArrays
 from termstruct.market.screening import label
-from termstruct.runtime.driver import Chunk, PerQuote
+from termstruct.runtime.driver import Chunk, PerQuote, chunk_length
 from termstruct.runtime.kernel import kernel
 from termstruct.status import Status
 
 _CHECKED = np.r_[0.25, 0.5, 0.75, 1:151]  # the years at which the discount factors are checked
+_SPARSE_LENGTH = 32  # dates per chunk, when their matrices are made one by one on the device
 _BUMP = 1e-5  # the step in rate of a central difference
 
 
@@ -40,7 +41,7 @@ def solve(
     model: DirectModel, loss: str, settings: dict[str, float], quotes: Instruments
 ) -> tuple[Solved, dict[str, Array], Array, Array | None]:
     """One date's solution, parameters, log discount factors at `_CHECKED`, and Huber scores."""
-    solved, scores = solve_date(model.joined(settings), loss, quotes)
+    solved, scores = solve_date(model.joined(settings), loss, quotes.unpacked())
     # JAX sorts the keys of a dict, so each key starts with its position to keep the order.
     params = {f"{i:03}{k}": jnp.asarray(x, float) for i, (k, x) in enumerate(solved.params.items())}
     logs = log_discount_at(solved.curve, jnp.asarray(_CHECKED))
@@ -87,10 +88,11 @@ def estimate(
     blank, settings = model.split()
 
     def work(chunk: Chunk) -> Any:
-        *found, scores = solve(blank, objective.loss, settings, packer.pack(chunk))
+        *found, scores = solve(blank, objective.loss, settings, packer.packed(chunk))
         return *found, None if scores is None else PerQuote(scores)
 
-    chunks = packer.chunks(statuses.remaining())
+    days = statuses.remaining()
+    chunks = packer.chunks(days, chunk_length(len(days), _SPARSE_LENGTH) if packer.sparse else None)
     solved, params, logs, scores = packer.run(work, chunks, "Fitting", progress)
     for code, (status, reason) in (*enumerate(model.faults, start=1), (UNSETTLED, UNSETTLED_FAULT)):
         statuses.fail(solved.fault == code, status, reason)

@@ -16,6 +16,10 @@ class Basis(eqx.Module):
     def __call__(self, t: Array) -> Array:
         """The value of each function at the times t, along a new last axis."""
 
+    def combined(self, t: Array, coefficients: Array) -> Array:
+        """The sum of the functions times their coefficients, at the times t."""
+        return jnp.sum(self(t) * coefficients, axis=-1)
+
 
 class BSplines(Basis):
     """B-splines on `knots`, which include both ends, by the Cox-de Boor recursion.
@@ -89,7 +93,7 @@ class BasisCurve(Curve):
         return tuple(jnp.shape(self.coefficients)[:-1])
 
     def _log_discount(self, t: Array) -> Array:
-        value = jnp.sum(self.basis(t) * self.coefficients, axis=-1)
+        value = self.basis.combined(t, self.coefficients)
         if self.target == "discount":
             return jnp.log1p(value)
         return -value * t if self.target == "zero" else -value

@@ -1,25 +1,28 @@
 """Quotes as dense matrices of cash flows, in one shape for all dates, for the direct models."""
 
+import itertools
 from typing import Any, cast
 
 import numpy as np
-import pandas as pd
 
 from termstruct.array_types import Floats, Ints
-from termstruct.curves.direct import DirectModel, Instruments
+from termstruct.curves.direct import DirectModel, Instruments, Payments
+from termstruct.estimation.problem.ledger import payment_room
 from termstruct.estimation.problem.objective import Objective
 from termstruct.market.arrays import QuoteArrays
+from termstruct.market.cashflows import ranges
 from termstruct.runtime.driver import Chunk, Driver, chunk_length, padded_size
 
 EXACT: Objective = Objective("price", "duration", "squared")
 """The objective for exact fits. Weights do not change the curve, but these condition it well."""
 
 _CHUNK_CELLS = 1_500_000
+_SMALLEST, _SMALL = 24, 64
 
 
 def _padded(size: int) -> int:
     """The padded size. Small systems share two sizes, since compiling costs more than padding."""
-    return padded_size(size) if size > 64 else 24 if size <= 24 else 64
+    return padded_size(size) if size > _SMALL else _SMALLEST if size <= _SMALLEST else _SMALL
 
 
 def price_weights(objective: Objective, quotes: QuoteArrays) -> tuple[Floats, Floats]:
@@ -47,8 +50,9 @@ class MatrixPacker(Driver):
         quotes = quotes.shifted(shift) if shift else quotes
         self.weights, by_duration = price_weights(objective, quotes)
         # All weights are rescaled to the size of duration weights, so that errors read as rates.
-        sizes = pd.Series((self.weights / by_duration) ** 2).where(self.weights > 0)
-        self.weights /= np.sqrt(sizes.groupby(quotes.day).transform("mean").fillna(1).to_numpy())
+        sizes = quotes.by_date(np.add, (self.weights / by_duration) ** 2)
+        sizes /= np.maximum(quotes.by_date(np.add, 1.0 * (self.weights > 0)), 1)
+        self.weights /= np.sqrt(np.where(sizes > 0, sizes, 1))[quotes.day]
 
         flows, years = quotes.flows, quotes.column("years")
         order = np.lexsort((years, quotes.day))
@@ -58,12 +62,23 @@ class MatrixPacker(Driver):
         rounded = np.round(flows.times, 11)
         _, first, self.merged = np.unique(rounded, return_index=True, return_inverse=True)
         self.times = flows.times[first]
-        flow_days = np.repeat(quotes.day, flows.counts)
-        keys = pd.unique(flow_days * len(self.times) + self.merged[flows.slots])
-        self.columns = _padded(np.bincount(keys // len(self.times)).max())
+        self.columns = _padded(self._most_times())
         self.horizon = 0 if model is None else model.horizon(years.max())
         most = _CHUNK_CELLS / (max(self.width, 32) * max(self.columns, 64))
         self.usual_length = int(np.clip(2 ** int(np.log2(max(most, 1))), 1, 128))
+
+    def _most_times(self) -> int:
+        """The largest number of distinct payment times on any date."""
+        flows, paid = self.quotes.flows, np.zeros(len(self.times), bool)
+        if len(self.times) <= _SMALLEST:
+            return len(self.times)
+        edges, most = flows.offsets[self.quotes.offsets].tolist(), 0
+        for start, end in itertools.pairwise(edges):
+            if end - start > most:
+                paid[:] = False
+                paid[self.merged.take(flows.slots[start:end])] = True
+                most = max(most, int(np.count_nonzero(paid)))
+        return most
 
     def chunks(self, days: Ints, length: int | None = None) -> list[Chunk]:
         """Split some dates into chunks."""
@@ -72,28 +87,57 @@ class MatrixPacker(Driver):
 
     def pack(self, chunk: Chunk) -> Instruments:
         """The chunk's dates, stacked along a first axis."""
-        rows, real = self.rows(chunk)
-        places = np.flatnonzero(real)
-        flows = self.quotes.flows.take(rows.ravel()[places])
-        place = np.repeat(places, flows.counts)
-        date, slot = place // self.width, self.merged[flows.slots]
-        paid = np.zeros((chunk.length, len(self.times)), bool)
-        paid[date, slot] = True
-        column = np.cumsum(paid, axis=1, dtype=np.int32)[date, slot] - 1
-        cash = np.bincount(place * self.columns + column, flows.amounts, rows.size * self.columns)
+        arrays, (date, row, column, amounts) = self._arrays(chunk)
+        shape = chunk.length, self.width, self.columns
+        cash = np.bincount(
+            (date * self.width + row) * self.columns + column, amounts, np.prod(shape)
+        )
+        return Instruments(**arrays, cash=cast(Any, cash.reshape(shape)), horizon=self.horizon)
+
+    def packed(self, chunk: Chunk) -> Instruments:
+        """The same for a kernel that calls `unpacked`. Large matrices then travel in sparse form."""
+        if not self.sparse:
+            return self.pack(chunk)
+        arrays, (date, row, column, amounts) = self._arrays(chunk)
+        counts = np.bincount(date)
+        room = payment_room(self.quotes.payment_counts.max(), self.width, chunk.length)
+        filled = np.arange(room) < counts[:, None]
+        payments = Payments(*(np.zeros(filled.shape, kind) for kind in (float, np.int32, np.int32)))
+        for padded, values in zip(payments, (amounts, row, column), strict=True):
+            padded[filled] = values
+        return Instruments(**arrays, cash=cast(Any, None), horizon=self.horizon, payments=payments)
+
+    @property
+    def sparse(self) -> bool:
+        """Whether the matrices are large enough for their many zeros to matter."""
+        return min(self.width, self.columns) > _SMALL
+
+    def _arrays(self, chunk: Chunk) -> tuple[dict[str, Any], tuple[Ints, Ints, Ints, Floats]]:
+        """The fields of `Instruments`, and each payment's date, row, column and amount."""
+        (rows, real), own = self.rows(chunk), self.quotes.flows
+        starts, counts = (
+            own.offsets[rows[real]],
+            own.offsets[rows[real] + 1] - own.offsets[rows[real]],
+        )
+        flows = ranges(starts, counts)
+        date, row = (np.repeat(x, counts) for x in np.nonzero(real))
+        keys = date * len(self.times) + self.merged.take(own.slots.take(flows))
+        # Numbering the distinct keys in order gives each date's times consecutive numbers.
+        paid = np.zeros(chunk.length * len(self.times), bool)
+        paid[keys] = True
+        distinct, numbers = np.flatnonzero(paid), np.empty(len(paid), np.int32)
+        owner, slot = np.divmod(distinct, len(self.times))
+        numbers[distinct] = np.arange(len(distinct)) - np.searchsorted(owner, owner)
         times = np.zeros((chunk.length, self.columns))
-        times[date, column] = self.times[slot]
-        own = self.quotes.flows
+        times[owner, numbers[distinct]] = self.times[slot]
         maturities = self.times[self.merged[own.slots[own.offsets[rows + 1] - 1]]]
         if own.accruals is not None:  # a swap's knot may come before its last payment
             maturities = self.quotes.column("years")[rows]
         arrays = {
             "times": np.maximum.accumulate(times, axis=1),
-            "cash": cash.reshape(*rows.shape, -1),
             "prices": self.quotes.column("dirty_price")[rows],
             "maturities": maturities,
             "weights": self.weights[rows] * real,
             "yields": self.quotes.yields[0][rows],
         }
-        # These become JAX arrays when they enter compiled code.
-        return Instruments(**cast(dict[str, Any], arrays), horizon=self.horizon)
+        return arrays, (date, row, numbers.take(keys), own.amounts.take(flows))
