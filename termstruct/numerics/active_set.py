@@ -43,11 +43,8 @@ def solve(
     size = len(linear)
 
     def most_violated(x: Array) -> tuple[Array, Array]:
-        missing = (
-            floors - sum(column * x[i] for i, column in enumerate(rows.T))
-            if size < 8
-            else floors - rows @ x
-        )
+        missing = floors - sum(column * x[i] for i, column in enumerate(rows.T))
+        # On a CPU, these two reductions take a fraction of the time of argmax.
         most = jnp.max(missing)
         return jnp.min(jnp.where(missing == most, jnp.arange(len(floors)), len(floors) - 1)), most
 

@@ -57,14 +57,14 @@ class Signature(NamedTuple):
         structure: That of the other arguments.
         leaves: The shape, type and placement of each of their arrays.
         devices: The devices that run the program.
-        hurried: Whether to compile quickly, at the cost of slower code.
+        haste: From 0 for the fastest code to 2 for the quickest compilation.
     """
 
     static: tuple
     structure: Any
     leaves: tuple[jax.ShapeDtypeStruct, ...]
     devices: tuple[Any, ...]
-    hurried: bool
+    haste: int
 
 
 def build(
@@ -86,7 +86,7 @@ def build(
         keeping &= "callback" not in text
         key = digest(_setting(signature), text)
         if not (program := _load(key, structure, signature) if keeping else None):
-            executable = lowered.compile(_hurry(signature))
+            executable = lowered.compile(_options(signature))
             program = Program(executable, structure, _memory(executable))
             if keeping:
                 _keep(key, program, "lapack" in text)
@@ -114,14 +114,17 @@ def _lower(name: str, function: Callable[..., Any], signature: Signature) -> tup
     return lowered, lowered.as_text().replace(unique, ""), structures[0]
 
 
-def _hurry(signature: Signature) -> dict[str, Any] | None:
-    """XLA's options that divide the compile time on a CPU by three, and triple the run time."""
-    if not signature.hurried or signature.devices[0].platform != "cpu":
+def _options(signature: Signature) -> dict[str, Any] | None:
+    """XLA's options that trade the speed of a CPU's code for that of compiling it."""
+    if signature.devices[0].platform != "cpu":
         return None
-    options: dict[str, Any] = {"xla_backend_optimization_level": 0}
-    if jax.__version_info__[:2] == (0, 10):  # later versions lack the older, quicker emitters
+    options: dict[str, Any] = {}
+    # Later versions lack these older emitters, which save a third of the time and cost up to 10%.
+    if signature.haste >= 1 and jax.__version_info__[:2] == (0, 10):
         options["xla_cpu_use_fusion_emitters"] = False
-    return options
+    if signature.haste >= 2:  # This more than halves what is left, and triples the run time.
+        options["xla_backend_optimization_level"] = 0
+    return options or None
 
 
 def _memory(executable: Any) -> int:
@@ -190,7 +193,7 @@ def _setting(signature: Signature) -> str:
     """All that an executable depends on, apart from its traced program."""
     devices = [(x.id, x.device_kind, x.client.platform_version) for x in signature.devices]
     versions = sys.version, jax.__version__, sys.modules["jaxlib.version"].__version__
-    return repr((versions, _processor(), devices, os.environ.get("XLA_FLAGS"), _hurry(signature)))
+    return repr((versions, _processor(), devices, os.environ.get("XLA_FLAGS"), _options(signature)))
 
 
 @functools.cache

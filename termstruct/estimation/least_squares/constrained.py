@@ -8,7 +8,6 @@ exactly, by an active-set method. BFGS searches over the log decays, first rough
 basins of a grid. The errors are then linearised again, until the fit stops moving.
 """
 
-import os
 from functools import partial
 from typing import NamedTuple
 
@@ -18,9 +17,9 @@ from jax import Array
 
 from termstruct.curves.factor.formula import FactorModel
 from termstruct.estimation.least_squares import projection
-from termstruct.estimation.least_squares.constraints import SHAPE_POINTS, Region
+from termstruct.estimation.least_squares.constraints import Region
 from termstruct.estimation.least_squares.criterion import Criterion
-from termstruct.estimation.least_squares.quadratic import SHRINKAGE, Quadratic
+from termstruct.estimation.least_squares.quadratic import SHRINKAGE, Quadratic, objective
 from termstruct.estimation.least_squares.search import GOOD_ENOUGH, Solution, distance, scores
 from termstruct.estimation.problem.measures import Problem
 from termstruct.estimation.problem.node_packer import Packed
@@ -29,9 +28,9 @@ from termstruct.numerics.bounded import Minimum, descend
 from termstruct.numerics.matrices import apply, inverse_root, times
 from termstruct.runtime.kernel import kernel
 
-_GRID, _STARTS_PER_DECAY, _ROUGH_POINTS, _ROUGH_EVALUATIONS, _PASSES = map(
-    int, os.environ.get("CC", "16 3 48 12 1").split()
-)
+# tests/estimation/test_constraints.py checks these against a far longer search.
+_GRID, _STARTS_PER_DECAY, _ROUGH_EVALUATIONS = 16, 3, 14
+_GRID_POINTS, _ROUGH_POINTS = 48, 96  # the maturities at which those two stages test a sign
 
 
 class _Profile(NamedTuple):
@@ -41,15 +40,18 @@ class _Profile(NamedTuple):
         value: The log of the penalised SSE, which is infinite if no betas are feasible.
         slope: Its gradient in the log decays.
         moved: How far the betas move the fitted rates from the quadratic's centre.
+        objective: The fit's own objective. It ranks basins better than `value`, whose ridge comes
+            from the SSE at the quadratic's centre.
     """
 
     value: Array
     slope: Array
     betas: Array
     moved: Array
+    objective: Array
 
 
-@kernel(static=1, shared=1, at_once=8)
+@kernel(static=1, shared=1, at_once=8, brief=True)
 def constrain(
     criterion: Criterion, region: Region, packed: Problem | Packed, free: Solution
 ) -> Solution:
@@ -65,7 +67,7 @@ def constrain(
 
     def advance(state: tuple[_Profile, Minimum, Array]) -> tuple[_Profile, Minimum, Array]:
         last, best, turns = state
-        profile = partial(profile_around(last.betas, best.x), SHAPE_POINTS)
+        profile = partial(profile_around(last.betas, best.x), None)
         best, found = descend(profile, best, space.low, space.high, 1e-13, 100)
         return found, best, turns + 1
 
@@ -77,10 +79,8 @@ def constrain(
     betas, best = free.betas, Minimum.start(free.log_decays, jnp.ones_like(free.log_decays))
     if not all(region.fixed_decays):
         # The ridge and any robust weights change after the first pass, and the best basin may too.
-        betas, best = jax.lax.fori_loop(
-            0, 2 if criterion.robust else _PASSES, explore, (betas, best)
-        )
-    first = _Profile(best.value, best.gradient, betas, best.value), best, jnp.array(0)
+        betas, best = jax.lax.fori_loop(0, 2 if criterion.robust else 1, explore, (betas, best))
+    first = _Profile(best.value, best.gradient, betas, best.value, best.value), best, jnp.array(0)
     last, best, _ = jax.lax.while_loop(unsettled, advance, first)
     return Solution(
         last.betas,
@@ -99,20 +99,21 @@ def _explored(
 ) -> tuple[Array, Minimum]:
     """The best of short descents from these decays and from a grid's basins, with its betas."""
     low, high = region.space[:2]
-    rough = partial(profile, _ROUGH_POINTS)
     sizes = [1 if fixed else _GRID for fixed in region.fixed_decays]
     axes = [jnp.linspace(low[a], high[a], size) for a, size in enumerate(sizes)]
     grid = jnp.stack(jnp.meshgrid(*axes, indexing="ij"), axis=-1)
-    values = jax.vmap(rough)(grid.reshape(-1, len(axes))).value.reshape(sizes)
+    values = jax.vmap(partial(profile, _GRID_POINTS))(
+        grid.reshape(-1, len(axes))
+    ).objective.reshape(sizes)
     moving = sum(size > 1 for size in sizes)
     cells = tuple(projection.basins(values, _STARTS_PER_DECAY * moving))
 
     def descent(x: Array) -> tuple[Minimum, _Profile]:
         start = Minimum.start(x, jnp.full_like(x, 0.1))
-        return descend(rough, start, low, high, 1e-5, _ROUGH_EVALUATIONS)
+        return descend(partial(profile, _ROUGH_POINTS), start, low, high, 1e-5, _ROUGH_EVALUATIONS)
 
     ends = jax.vmap(descent)(jnp.vstack([log_decays, grid[cells]]))
-    best, found = jax.tree.map(lambda x: x[jnp.argmin(ends[0].value)], ends)
+    best, found = jax.tree.map(lambda x: x[jnp.argmin(ends[1].objective)], ends)
     return found.betas, best
 
 
@@ -121,10 +122,10 @@ def _profile(
     region: Region,
     anchor: Array,
     quadratic: Quadratic,
-    points: int,
+    points: int | None,
     log_decays: Array,
 ) -> _Profile:
-    """Solve for the betas at these decays, testing any sign constraint at `points` maturities."""
+    """Solve for the betas at these decays. `points` is as for `Region.inequalities`."""
 
     def linear_parts(at: Array) -> tuple[tuple[Array, Array], Array]:
         rows, floors = region.inequalities(model, anchor, at, points)
@@ -145,11 +146,13 @@ def _profile(
     )
 
     rates = apply(columns.T, betas)
-    misfit = quadratic.at(rates) + jnp.sum(ridge * betas**2)
+    sse = quadratic.at(rates)
+    misfit = sse + jnp.sum(ridge * betas**2)
     # The envelope theorem: the betas are optimal, so their own change does not enter.
     pulls = apply(column_slopes, quadratic.weigh(rates) - quadratic.xty)
     pulls -= apply(row_slopes[active].T, multipliers)
     owned = jnp.array([[owner == a for owner in model.owners] for a in range(len(log_decays))])
     slope = 2 * apply(owned, betas * pulls) / misfit
-    value = jnp.where(feasible & jnp.isfinite(misfit), jnp.log(misfit), jnp.inf)
-    return _Profile(value, slope, betas, distance(quadratic, rates))
+    feasible &= jnp.isfinite(misfit)
+    value, own = (jnp.where(feasible, x, jnp.inf) for x in (jnp.log(misfit), objective(sse, betas)))
+    return _Profile(value, slope, betas, distance(quadratic, rates), own)

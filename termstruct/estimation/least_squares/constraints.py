@@ -20,7 +20,7 @@ from termstruct.market.screening import as_dates, as_numbers, label
 
 BETA_BOUNDS = (-1.5, 1.5)
 DECAY_BOUNDS = (0.1, 30.0)
-SHAPE_POINTS = 256  # the maturities at which the sign of a rate is tested
+_SHAPE_POINTS = 256  # the maturities at which the sign of a rate is tested
 _DECAY_LIMITS = (0.005, 1000.0)
 
 
@@ -184,9 +184,12 @@ class Region(eqx.Module):
         return self.space._replace(values=jnp.asarray(self.space.values).at[-1].set(anchor))
 
     def inequalities(
-        self, model: FactorModel, anchor: Array, log_decays: Array, points: int = SHAPE_POINTS
+        self, model: FactorModel, anchor: Array, log_decays: Array, points: int | None = None
     ) -> tuple[Array, Array]:
-        """Every constraint on the betas, equalities too, as rows @ betas >= floors."""
+        """Every constraint on the betas, equalities too, as rows @ betas >= floors.
+
+        With `points`, the sign of a rate is tested only roughly, at that many maturities.
+        """
         space, identity = self.on_date(anchor), jnp.eye(len(model.betas))
         anchor_rows, anchor_values = (x[-1:] if self.anchored else x[:0] for x in space[2:])
         rows = [identity, -identity, anchor_rows, -anchor_rows]
@@ -196,7 +199,7 @@ class Region(eqx.Module):
             floors.append(jnp.zeros(len(rows[-1])))
         return jnp.concatenate(rows), jnp.concatenate(floors)
 
-    def _shape_rows(self, model: FactorModel, log_decays: Array, points: int) -> Array:
+    def _shape_rows(self, model: FactorModel, log_decays: Array, points: int | None) -> Array:
         """Rows that keep the zero or the forward rate from going negative at any maturity.
 
         Testing the rate on a grid of maturities would let it dip between them. Near a minimum the
@@ -214,7 +217,8 @@ class Region(eqx.Module):
             value, change = jax.jvp(zero, (t,), (t,))
             return value + change if self.shape == "decreasing" else value
 
-        grid = jnp.linspace(0, 1, points)
-        values, rises = jax.jvp(rate, (grid,), (jnp.full(points, 0.5 / (points - 1)),))
-        ends = [values[:1], zero(jnp.array([1e12]))]
-        return jnp.concatenate([values + rises, (values - rises)[1:], *ends])
+        grid, at_infinity = jnp.linspace(0, 1, points or _SHAPE_POINTS), zero(jnp.array([1e12]))
+        if points:
+            return jnp.concatenate([rate(grid), at_infinity])
+        values, rises = jax.jvp(rate, (grid,), (jnp.full_like(grid, 0.5 / (len(grid) - 1)),))
+        return jnp.concatenate([values + rises, (values - rises)[1:], values[:1], at_infinity])

@@ -19,7 +19,7 @@ from termstruct.estimation.estimate import Estimate, Statuses, Uncertainty
 from termstruct.estimation.least_squares.job import LeastSquares
 from termstruct.estimation.likelihood.distribution import Likelihood
 from termstruct.estimation.likelihood.one_date import Found, maximise
-from termstruct.estimation.likelihood.targets import COVARIANCES, WALL, Target
+from termstruct.estimation.likelihood.targets import COVARIANCES, WALL, Target, is_held
 from termstruct.estimation.priors.factor_priors import prior_arrays
 from termstruct.runtime.driver import Chunk
 from termstruct.status import Status
@@ -128,7 +128,7 @@ def infer(job: LeastSquares, settings: LikelihoodSettings, progress: bool | None
             "The Hessian is not definite, or a decay is at a bound, so the standard errors use the "
             "expected information."
         ] = expected & settled
-    held = np.asarray((np.abs(values[:, :p]) > WALL).any(axis=1))
+    held = np.asarray(is_held(values[:, :p]).any(axis=1))
     if held.any():
         cautions[f"A beta is held at {WALL:g}, as the decays meet."] = held
 

@@ -8,6 +8,7 @@ With H the Hessian of the loss and S the sum of the outer products of the quotes
 each multiplied by n / (n - k) for n quotes and k free parameters.
 """
 
+import itertools
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -112,10 +113,12 @@ def _minimum(
         limits = low, high, _TOLERANCE, _MOST_EVALUATIONS, range(free, len(y))
         return descend(loss, Minimum.start(y, variances), *limits)[0]
 
-    if date.prior is not None:  # The prior may favour another basin, so its centre is a start too.
-        starts = jnp.stack([log_decays, date.prior[0][len(date.origin) : -1]])
-        both = jax.lax.map(partial(search, date), starts)
-        return date, jax.tree.map(lambda x: x[jnp.argmin(both.value)], both)
+    if date.prior is not None:  # The prior may favour another basin, so it gives starts too.
+        centre, sd = (x[len(date.origin) : -1] for x in date.prior)
+        corners = np.array(list(itertools.product((-1, 1), repeat=len(centre))))
+        starts = jnp.vstack([log_decays, centre, centre + corners * sd])
+        ends = jax.lax.map(partial(search, date), starts)
+        return date, jax.tree.map(lambda x: x[jnp.argmin(ends.value)], ends)
     if instruments is None:
         return date, search(date, log_decays)
 
@@ -150,14 +153,15 @@ def _roots(
     slopes = jax.jacfwd(at(target.errors))(own)
     if target.method == "gmm":
         moved = date.instruments @ slopes
-        root, expected = inverse_root(moved.T @ moved)[0], jnp.array(False)
+        root, expected = _root_of_inverse(moved.T @ moved), jnp.array(False)
         scores = (date.instruments * errors).T @ moved
     else:
         likelihood, noise = target.likelihood, jnp.exp(x[-1])
-        penalty = jax.hessian(at(target.penalty))(own)
-        metric = inverse_root(likelihood.information * slopes.T @ slopes / noise**2 + penalty)[0]
+        penalty = target.penalty_hessian(date, x)[np.ix_(moving, moving)]
+        metric = _root_of_inverse(likelihood.information * slopes.T @ slopes / noise**2 + penalty)
         # Whitened by the expected information, a sound Hessian is near the identity.
-        whitened = metric.T @ jax.hessian(at(target.loss))(own) @ metric
+        curvature = jax.hessian(lambda own: -jnp.sum(at(target.pointwise)(own)))(own)
+        whitened = metric.T @ (curvature + penalty) @ metric
         shifts = np.array([0, _LEAST_CURVATURE])[:, None, None] * np.eye(len(own))
         roots, pivots = jax.vmap(inverse_root)(whitened - shifts)
         expected = bound | ~(pivots[1] > 0)
@@ -169,3 +173,11 @@ def _roots(
     meat = (scores @ root).T @ (scores @ root)
     sandwich = root @ meat @ inverse_root(meat)[0]
     return jnp.sqrt(size / (size - len(own))) * jnp.stack([root, sandwich]), expected
+
+
+def _root_of_inverse(information: Array) -> Array:
+    """Where a hump's beta is 0, the information is singular. The ridge then gives a huge variance.
+
+    Leaving that direction out would report an undetermined parameter as known exactly.
+    """
+    return inverse_root(information * (1 + 1e-12 * np.eye(len(information))))[0]

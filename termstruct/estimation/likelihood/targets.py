@@ -13,6 +13,7 @@ where the rows of Z are the whitened instruments, and the wall is a penalty on b
 import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -28,6 +29,13 @@ COVARIANCES = ("hessian", "sandwich")
 
 WALL = BETA_BOUNDS[1] - 0.1
 """Betas beyond this size are penalised steeply, since they can diverge where two decays meet."""
+
+_WALL_WIDTH = 0.01
+
+
+def is_held(betas: Any) -> Any:
+    """Which betas are at the wall. The loss is so flat there that a search may stop just short."""
+    return abs(betas) > WALL - _WALL_WIDTH / 10
 
 
 class Date(NamedTuple):
@@ -72,9 +80,20 @@ class Target:
         """Minus the log prior for "map", and otherwise the penalty on betas beyond WALL."""
         betas = self.split(date, x)[0]
         if date.prior is None:
-            return jnp.sum((jnp.maximum(jnp.abs(betas) - WALL, 0) / 0.01) ** 2)
+            return jnp.sum((jnp.maximum(jnp.abs(betas) - WALL, 0) / _WALL_WIDTH) ** 2)
         values = jnp.concatenate([betas, x[date.axes.shape[1] :]])
         return 0.5 * jnp.sum(((values - date.prior[0]) / date.prior[1]) ** 2)
+
+    def penalty_hessian(self, date: Date, x: Array) -> Array:
+        """The Hessian of the penalty. A beta that has all but reached the wall counts as on it."""
+        p = len(date.origin)
+        if date.prior is None:
+            held = 2 * is_held(self.split(date, x)[0]) / _WALL_WIDTH**2
+            precisions = jnp.pad(held, (0, len(x) - date.axes.shape[1]))
+        else:
+            precisions = date.prior[1] ** -2.0
+        of_betas = (date.axes.T * precisions[:p]) @ date.axes
+        return jax.scipy.linalg.block_diag(of_betas, jnp.diag(precisions[p:]))
 
     def loss(self, date: Date, x: Array) -> Array:
         """Minus the log likelihood or log posterior, or half the J statistic."""
