@@ -12,6 +12,8 @@ from typing import Any
 
 import pandas as pd
 
+import termstruct as ts
+
 DATA = Path(os.environ.get("TERMSTRUCT_DATA", Path(__file__).parents[2] / "shared" / "data"))
 US_BONDS = DATA / "bonds/us_treasury_2010_2016.csv.gz"
 
@@ -40,6 +42,12 @@ def treasury_yields() -> pd.DataFrame:
     table = pd.read_csv(DATA / "yields/ust_par_1990_2022.csv", index_col=0, parse_dates=True)
     table.columns = [int(name.split()[0]) / (12 if "Mo" in name else 1) for name in table]
     return table.dropna(how="all").sort_index()
+
+
+def treasury_bonds(table: pd.DataFrame | None = None) -> ts.Quotes:
+    """1,536 dates of bonds, with same-day settlement and unmoved payments, as the optima have."""
+    table = pd.read_csv(US_BONDS) if table is None else table
+    return ts.Quotes.from_bonds(table, "us-treasury", settlement_days=0, move_payments=False)
 
 
 def optimum(name: str) -> pd.Series:

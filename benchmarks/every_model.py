@@ -2,17 +2,14 @@
 
 from __future__ import annotations
 
-import pandas as pd
-from common import US_BONDS, timed
+from common import timed, treasury_bonds
 
 import termstruct as ts
 from termstruct.registry import MODELS
 
 
 def main() -> None:
-    quotes = ts.Quotes.from_bonds(
-        pd.read_csv(US_BONDS), "us-treasury", settlement_days=0, move_payments=False
-    )
+    quotes = treasury_bonds()
     for name in MODELS:
         seconds, stats = timed(lambda name=name: ts.fit(quotes, name, progress=False).stats)
         statuses = stats.status.value_counts().to_dict()

@@ -9,9 +9,13 @@ import pandas as pd
 import QuantLib as ql
 from common import timed
 
+# The betas, and the inverses of the decays. From here QuantLib is several times as fast as from a
+# guess that is read off the yields, and no less accurate.
+START = [0.04, -0.03, -0.02, 0.02, 0.5, 0.1]
+
 
 def fit_dates(table: pd.DataFrame) -> tuple[float, pd.Series]:
-    """Seconds a date in Levenberg-Marquardt alone, and each date's duration-weighted RMSE in bp."""
+    """The median seconds in Levenberg-Marquardt alone, and each date's weighted RMSE in bp."""
     seconds, errors = [], {}
     for date, bonds in table.groupby("date"):
         today = ql.Date(date.day, date.month, date.year)
@@ -22,12 +26,12 @@ def fit_dates(table: pd.DataFrame) -> tuple[float, pd.Series]:
             ql.Array(list(weights / np.linalg.norm(weights))), ql.LevenbergMarquardt()
         )
         curve = ql.FittedBondDiscountCurve(
-            today, helpers, ql.Actual365Fixed(), fitting, 1e-10, 10_000, ql.Array(_guess(bonds))
+            today, helpers, ql.Actual365Fixed(), fitting, 1e-10, 10_000, ql.Array(START)
         )
         seconds.append(timed(curve.fitResults)[0])
         prices = [ql.BondFunctions.cleanPrice(helper.bond(), curve, today) for helper in helpers]
         errors[date] = 1e4 * np.sqrt(np.mean((weights * (prices - bonds.clean_price)) ** 2))
-    return float(np.mean(seconds)), pd.Series(errors)
+    return float(np.median(seconds)), pd.Series(errors)
 
 
 def _helper(bond: Any, today: ql.Date) -> ql.BondHelper:
@@ -40,9 +44,3 @@ def _helper(bond: Any, today: ql.Date) -> ql.BondHelper:
     return ql.BondHelper(
         ql.makeQuoteHandle(bond.clean_price), ql.FixedRateBond(0, 100, dates, *terms)
     )
-
-
-def _guess(bonds: pd.DataFrame) -> list[float]:
-    """The long and the short yield, no humps, and decays of 2 and 10 years."""
-    short, long = bonds.rate[bonds.years.idxmin()], bonds.rate[bonds.years.idxmax()]
-    return [long, short - long, 0, 0, 0.5, 0.1]

@@ -8,7 +8,9 @@ import sys
 from pathlib import Path
 
 NAMES = (
+    "waiting",
     "svensson",
+    "estimators",
     "posteriors",
     "splines",
     "smith_wilson",
@@ -29,6 +31,7 @@ def main() -> None:
     cold = {
         name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"
     }
+    cold["TERMSTRUCT_COMPILE_CACHE"] = "off"
     subprocess.run([sys.executable, "-m", "termstruct", "doctor"], check=True)
     failed = []
     for name in sys.argv[1:] or NAMES:

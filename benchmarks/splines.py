@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import US_BONDS, warm
+from common import treasury_bonds, warm
 
 import termstruct as ts
 
@@ -44,9 +44,7 @@ def quantlib(table: pd.DataFrame) -> dict[str, np.ndarray]:
 
 
 def main() -> None:
-    quotes = ts.Quotes.from_bonds(
-        pd.read_csv(US_BONDS), "us-treasury", settlement_days=0, move_payments=False
-    )
+    quotes = treasury_bonds()
     table, dates = quotes.to_frame(), quotes.dates[::64]
     peer = quantlib(table[table.date.isin(dates)])
     for name, model in CONTESTS.items():

@@ -2,22 +2,29 @@
 
 from __future__ import annotations
 
+import collections
+import contextlib
+import itertools
 import os
 import resource
 import subprocess
 import sys
 import tempfile
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
+from unittest import mock
 
+import jax
 import numpy as np
 import pandas as pd
 import quantlib_peer
-from common import US_BONDS, at_optimum, optimum, peak_gb, timed, treasury_yields, warm
+from common import US_BONDS, at_optimum, optimum, peak_gb, timed, treasury_bonds, treasury_yields
 from nelson_siegel_svensson.calibrate import calibrate_nss_ols
 from nss_engine import CalibrationConfig, calibrate
 
 import termstruct as ts
+from termstruct.runtime.kernel import Kernel
 
 PEERS: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
     "nelson-siegel-svensson": lambda t, y: calibrate_nss_ols(t, y)[0](t),
@@ -25,29 +32,56 @@ PEERS: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
 }
 
 
-def ours(name: str, quotes: ts.Quotes) -> tuple[float, ts.Fit]:
-    """Seconds a date through ts.fit, with its table of errors."""
+def ours(name: str, build: Callable[[], ts.Quotes]) -> tuple[float, ts.Fit]:
+    """Seconds a date through ts.fit, with its table of errors.
 
-    def work() -> ts.Fit:
-        result = ts.fit(quotes, "svensson", progress=False)
-        assert (result.stats.status == "ok").all()
+    Each run gets new quotes, so that nothing is left over from the last.
+    """
+
+    def run() -> tuple[float, ts.Fit]:
+        quotes = build()
+        fitting, result = timed(lambda: ts.fit(quotes, "svensson", progress=False))
+        return fitting + timed(lambda: result.stats)[0], result
+
+    first, result = run()
+    assert (result.stats.status == "ok").all()
+    seconds = min(run()[0] for _ in range(5))
+    with replaying(run):
+        host = min(run()[0] for _ in range(5))
+    dates, largest = len(result.stats), result.params.filter(like="beta").abs().max().max()
+    print(
+        f"{name}: {1e3 * seconds / dates:.3f} ms a date, {first - seconds:.1f} s to compile, "
+        f"largest beta {100 * largest:.0f} points; with the kernels replayed, {host / seconds:.1%} "
+        "of the time remains"
+    )
+    return seconds / dates, result
+
+
+@contextlib.contextmanager
+def replaying(job: Callable[[], object]) -> Iterator[None]:
+    """Record a job's kernel calls. Inside the block they return their results at no cost."""
+    run, results = Kernel.run, collections.defaultdict(list)
+
+    def key(kernel: Kernel, args: tuple) -> tuple:
+        return kernel, *map(np.shape, jax.tree.leaves(args[kernel.static :]))
+
+    def record(kernel: Kernel, device: object, args: tuple) -> object:
+        results[key(kernel, args)].append(result := run(kernel, device, args))
         return result
 
-    seconds, compiling, result = warm(work)
-    seconds /= len(quotes.dates)
-    largest = result.params.filter(like="beta").abs().max().max()
-    print(
-        f"{name}: {1e3 * seconds:.3f} ms a date, {compiling:.1f} s to compile, largest beta "
-        f"{100 * largest:.0f} points"
-    )
-    return seconds, result
+    with mock.patch.object(Kernel, "run", record):
+        job()
+    # Threads may swap the results of two chunks of one shape, which changes nothing that is timed.
+    turns = {name: itertools.cycle(found) for name, found in results.items()}
+    with mock.patch.object(Kernel, "run", lambda kernel, _, args: next(turns[key(kernel, args)])):
+        yield
 
 
 def yields() -> None:
     table, best = treasury_yields(), optimum("ust_yields_svensson.csv")
-    zero, result = ours("zero yields", ts.Quotes.from_yields(table, unit="percent"))
+    zero, result = ours("zero yields", lambda: ts.Quotes.from_yields(table, unit="percent"))
     print(f"  {at_optimum(result.stats.rmse_bp, best)}")
-    par = ours("par yields", ts.Quotes.from_yields(table, kind="par", unit="percent"))[0]
+    par = ours("par yields", lambda: ts.Quotes.from_yields(table, kind="par", unit="percent"))[0]
     print(f"  {par / zero:.1f} times a zero-yield fit")
     rows = {
         date: row.dropna()
@@ -74,18 +108,15 @@ def yields() -> None:
 
 
 def bonds() -> float:
-    quotes = ts.Quotes.from_bonds(
-        pd.read_csv(US_BONDS), "us-treasury", settlement_days=0, move_payments=False
-    )
-    seconds, result = ours("bond prices", quotes)
-    table, best = quotes.to_frame(), optimum("us_treasury_svensson.csv")
+    seconds, result = ours("bond prices", partial(treasury_bonds, pd.read_csv(US_BONDS)))
+    table, best = result.quotes.to_frame(), optimum("us_treasury_svensson.csv")
     squares = (result.residuals.price_error / (table.dirty_price * table.duration)) ** 2
     print(f"  {at_optimum(1e4 * np.sqrt(squares.groupby(table.date).mean()), best)}")
     table = table if "--all-dates" in sys.argv else table[table.date.isin(best.index)]
     theirs, errors = quantlib_peer.fit_dates(table)
     print(
-        f"QuantLib: {1e3 * theirs:.0f} ms a date on {len(errors)}, {theirs / seconds:.0f} times "
-        "ours"
+        f"QuantLib: {1e3 * theirs:.0f} ms on the median date of {len(errors)}, "
+        f"{theirs / seconds:.0f} times ours"
     )
     print(f"  {at_optimum(errors, best)}")
     return theirs
@@ -102,10 +133,10 @@ def cold_command() -> tuple[float, float]:
             "--convention",
             "us-treasury",
         ]
-        empty = os.environ | {"JAX_COMPILATION_CACHE_DIR": folder}
+        empty = os.environ | {"TERMSTRUCT_COMPILE_CACHE": f"{folder}/code"}
         seconds = timed(
             lambda: subprocess.run(
-                [*line, "--out", folder], env=empty, capture_output=True, check=True
+                [*line, "--out", f"{folder}/out"], env=empty, capture_output=True, check=True
             )
         )[0]
     return seconds, peak_gb(resource.RUSAGE_CHILDREN)

@@ -1,10 +1,16 @@
 """The command that describes the installation."""
 
 import platform
+import warnings
 from importlib import metadata
+from typing import Annotated
+
+import typer
 
 from termstruct import __version__
 from termstruct.cli.console import say
+from termstruct.errors import TermstructWarning
+from termstruct.runtime import store
 
 _PACKAGES = (
     "jax",
@@ -19,7 +25,11 @@ _PACKAGES = (
 )
 
 
-def doctor() -> None:
+def doctor(
+    benchmark: Annotated[
+        bool, typer.Option("--benchmark", help="Also time some fits of simulated quotes.")
+    ] = False,
+) -> None:
     """Print the devices, the precision and the versions in use."""
     import jax
 
@@ -33,11 +43,25 @@ def doctor() -> None:
         except metadata.PackageNotFoundError:
             lines[name] = "not installed"
     lines["precision"] = str(jax.numpy.ones(1).dtype)
-    cache = jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
-    lines["compiled code"] = cache or "not kept between runs"
+    lines["compiled code"] = str(store.folder() or f"not kept between runs (see {store.VARIABLE})")
     for device in jax.local_devices():
         memory = (device.memory_stats() or {}).get("bytes_limit")
         size = f", {memory / 2**30:.0f} GiB" if memory else ""
         lines[f"device {device.platform}:{device.id}"] = device.device_kind + size
     for name, value in lines.items():
         say(f"{name:<15}{value}")
+    if benchmark:
+        _report_speed(beside_cpu=jax.default_backend() != "cpu")
+
+
+def _report_speed(beside_cpu: bool) -> None:
+    """Print a Markdown table, with a row as each job ends."""
+    from termstruct.cli.benchmark import timings
+
+    heads = ["Job", "Dates", "First call, s", "Later calls, ms per date"]
+    heads += ["Times as fast as the CPU"] if beside_cpu else []
+    say(f"\n| {' | '.join(heads)} |\n|{'---|' * len(heads)}")
+    with warnings.catch_warnings(action="ignore", category=TermstructWarning):
+        for job, dates, first, warm, on_cpu in timings(beside_cpu):
+            ratio = "" if on_cpu is None else f" {on_cpu / warm:.1f} |"
+            say(f"| {job} | {dates:,} | {first:.1f} | {1e3 * warm / dates:.3g} |{ratio}")

@@ -53,8 +53,9 @@ def descend(
     """A local minimum between `low` and `high`, in at `most` this many evaluations.
 
     The objective returns a tuple that starts with its value and gradient, and that tuple at the
-    minimum is returned too. The search stops when the next step promises to gain less than `tolerance`. The variables should be of
-    order one. Only those in `bounded`, if it is given, may have finite bounds.
+    minimum is returned too. The search stops when the next step promises to gain less than
+    `tolerance`. The variables should be of order one. Only those in `bounded`, if it is given, may
+    have finite bounds.
     """
 
     def newton_step(at: Minimum) -> Array:

@@ -35,6 +35,6 @@ def conjugate_gradients(
         return x + step, residual - length * change, direction, size, settled, done + 1
 
     zeros = jnp.zeros_like(right)
-    start = zeros, right, zeros, jnp.ones(()), jnp.array(False), jnp.array(0)
+    start: tuple[Array, ...] = zeros, right, zeros, jnp.ones(()), jnp.array(False), jnp.array(0)
     x, *_, settled, _ = jax.lax.while_loop(lambda s: ~s[4] & (s[5] < most), advance, start)
     return x, settled

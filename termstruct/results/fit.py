@@ -6,7 +6,7 @@ import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
@@ -81,7 +81,9 @@ class Fit(QuotedResult):
 
     _estimator: Estimator
     _estimate: Estimate
-    _priced: _OnDemand = _OnDemand()
+    _priced: pd.DataFrame
+    if not TYPE_CHECKING:  # A type checker would take this for a default.
+        _priced = _OnDemand()
     _reusable: dict[str, Any] | None = dataclasses.field(default=None, kw_only=True)
 
     @property
@@ -514,7 +516,7 @@ def assessed(
     reusable: dict[str, Any] | None = None,
 ) -> Fit:
     """Wrap an estimate in a `Fit`, and warn of whatever its checks find."""
-    result = Fit(name, quotes, estimator, estimate, None, _reusable=reusable)
+    result = Fit(name, quotes, estimator, estimate, cast(Any, None), _reusable=reusable)
     for text in result._checks.warnings:
         warn(text)
     return result

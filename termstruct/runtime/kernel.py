@@ -196,7 +196,8 @@ _slots_lock = threading.Lock()
 def _program(kernel: Kernel, signature: Signature, mesh: Any) -> Program:
     key = kernel, signature
     with _slots_lock:
-        slot = _slots[key] = _slots.pop(key, None) or _Slot()
+        slot = _slots.setdefault(key, _Slot())
+        _slots.move_to_end(key)
         if len(_slots) > _MOST_PROGRAMS:
             _slots.popitem(last=False)
     with slot.lock:

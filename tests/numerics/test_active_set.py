@@ -12,7 +12,9 @@ def test_the_quadratic_programme_agrees_with_slsqp(seed):
     rng = np.random.default_rng(seed)
     root, rows, pull = rng.normal(size=(6, 4)), rng.normal(size=(20, 4)), 5 * rng.normal(size=4)
     hessian, floors = root.T @ root, rows @ rng.normal(size=4) - rng.random(20)
-    x, multipliers, feasible = jax.jit(active_set.solve)(hessian, pull, rows, floors)
+    inverse_root = np.linalg.cholesky(np.linalg.inv(hessian))
+    x, active, sizes, feasible = jax.jit(active_set.solve)(inverse_root, pull, rows, floors)
+    multipliers = np.bincount(np.maximum(active, 0), sizes, len(rows))
     expected = optimize.minimize(
         lambda x: x @ hessian @ x / 2 - pull @ x,
         np.zeros(4),

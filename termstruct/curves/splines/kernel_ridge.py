@@ -45,7 +45,7 @@ class Kernels(Basis):
         return (2 * first / a - shorter * (2 - decayed_t - decayed_u)) / a**2
 
     def combined(self, t: Array, coefficients: Array) -> Array:
-        """On either side of t the kernel is a sum of two products, so running sums give the total."""
+        """On either side of t the kernel is a sum of two products, so running sums suffice."""
         if min(len(self.times), t.size) < _MANY:
             return super().combined(t, coefficients)
 

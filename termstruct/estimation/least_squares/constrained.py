@@ -56,19 +56,30 @@ def constrain(
     criterion: Criterion, region: Region, packed: Problem | Packed, free: Solution
 ) -> Solution:
     """Refit one date, given its fit without the inequalities."""
-    problem, model, space = packed.unpacked().with_gram(), criterion.model, region.space
-
-    def profile_around(betas: Array, log_decays: Array) -> partial[_Profile]:
-        rates = model.rate(problem.measure.times, betas, log_decays)
-        return partial(_profile, model, region, problem.anchor, criterion.around(problem, rates))
+    problem = packed.unpacked().with_gram()
 
     def explore(_: Array, state: tuple[Array, Minimum]) -> tuple[Array, Minimum]:
-        return _explored(profile_around(state[0], state[1].x), region, state[1].x)
+        betas, best = state
+        return _explored(_profile_around(criterion, region, problem, betas, best.x), region, best.x)
+
+    start = free.betas, Minimum.start(free.log_decays, jnp.ones_like(free.log_decays))
+    if not all(region.fixed_decays):
+        # Robust weights change after the first pass, and the best basin may change with them.
+        start = jax.lax.fori_loop(0, 2 if criterion.robust else 1, explore, start)
+    return settle(criterion, region, problem, *start)._replace(
+        log_decay_errors=free.log_decay_errors
+    )
+
+
+def settle(
+    criterion: Criterion, region: Region, problem: Problem, betas: Array, start: Minimum
+) -> Solution:
+    """The constrained optimum nearest to some betas and log decays, without standard errors."""
 
     def advance(state: tuple[_Profile, Minimum, Array]) -> tuple[_Profile, Minimum, Array]:
         last, best, turns = state
-        profile = partial(profile_around(last.betas, best.x), None)
-        best, found = descend(profile, best, space.low, space.high, 1e-13, 100)
+        profile = partial(_profile_around(criterion, region, problem, last.betas, best.x), None)
+        best, found = descend(profile, best, region.space.low, region.space.high, 1e-14, 100)
         return found, best, turns + 1
 
     def unsettled(state: tuple[_Profile, Minimum, Array]) -> Array:
@@ -76,22 +87,27 @@ def constrain(
         moving = jnp.isfinite(last.value) & (last.moved > GOOD_ENOUGH / 100)
         return (turns == 0) | (moving & (turns < (200 if criterion.robust else 25)))
 
-    betas, best = free.betas, Minimum.start(free.log_decays, jnp.ones_like(free.log_decays))
-    if not all(region.fixed_decays):
-        # The ridge and any robust weights change after the first pass, and the best basin may too.
-        betas, best = jax.lax.fori_loop(0, 2 if criterion.robust else 1, explore, (betas, best))
-    first = _Profile(best.value, best.gradient, betas, best.value, best.value), best, jnp.array(0)
-    last, best, _ = jax.lax.while_loop(unsettled, advance, first)
+    blank = _Profile(start.value, start.gradient, betas, start.value, start.value)
+    last, best, _ = jax.lax.while_loop(unsettled, advance, (blank, start, jnp.array(0)))
     return Solution(
         last.betas,
         best.x,
         criterion.value(problem, last.betas, best.x),
         last.slope,
-        free.log_decay_errors,
-        scores(criterion, problem, model.rate(problem.measure.times, last.betas, best.x)),
+        jnp.full_like(best.x, jnp.nan),
+        scores(criterion, problem, criterion.model.rate(problem.measure.times, last.betas, best.x)),
         last.moved < GOOD_ENOUGH,
         jnp.isfinite(last.value),
     )
+
+
+def _profile_around(
+    criterion: Criterion, region: Region, problem: Problem, betas: Array, log_decays: Array
+) -> partial[_Profile]:
+    """`_profile`, with the errors linearised at these parameters."""
+    rates = criterion.model.rate(problem.measure.times, betas, log_decays)
+    quadratic = criterion.around(problem, rates)
+    return partial(_profile, criterion.model, region, problem.anchor, quadratic)
 
 
 def _explored(

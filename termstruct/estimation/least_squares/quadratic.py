@@ -15,6 +15,7 @@ from jax import Array
 
 from termstruct.curves.factor.formula import FactorModel
 from termstruct.estimation.problem.measures import FlowMeasure, Problem
+from termstruct.numerics import ldl
 
 SHRINKAGE = 0.3
 """What is minimised is SSE x exp(SHRINKAGE x the sum of squared betas), leaving out the level.
@@ -59,7 +60,7 @@ class Quadratic(NamedTuple):
         return self.weigh(self.centre) - self.gradient
 
     def on(self, tenors: Array | None) -> "Quadratic":
-        """The same function of the curve, as a quadratic in its rates at a superset of the times."""
+        """The same function of the curve, as a quadratic in its rates at more times."""
         if tenors is None:
             return self
         places = self.times[:, None] == tenors
@@ -95,10 +96,10 @@ def linearise(
         problem.weights * push(*(jnp.full_like(errors, x) for x in unit))
         for unit in np.eye(len(changes))
     ]
-    pairs = list(zip(factors, measure.legs, strict=True))
     if (gram := problem.gram) is None or irls_weights is not None:
-        slopes = sum(factor[:, None] * leg.blend for factor, leg in pairs).T
-        gram = (emphasis * slopes) @ slopes.T
+        slopes = ldl.dot([x[:, None] for x in factors], [leg.blend for leg in measure.legs])
+        gram = (emphasis * slopes.T) @ slopes
+    pairs = zip(factors, measure.legs, strict=True)
     gradient = sum((emphasis * errors * factor) @ leg.blend for factor, leg in pairs)
     rise, sse = jnp.exp(logs) * log_slopes, jnp.sum(emphasis * errors**2)
     return Quadratic(measure.times, rates, gram * jnp.outer(rise, rise), gradient * rise, sse)

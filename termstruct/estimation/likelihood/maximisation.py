@@ -1,7 +1,7 @@
 """Maximum likelihood, the posterior mode and two-step GMM (Hansen, 1982), with standard errors.
 
-Each starts from the global least-squares fit, and minimises a loss from `targets.py`. `one_date.py` does
-that on the device.
+Each starts from the global least-squares fit, and minimises a loss from `targets.py`.
+`one_date.py` does that on the device.
 """
 
 import dataclasses

@@ -61,7 +61,7 @@ def maximise(
 ) -> Found:
     """Estimate one date from `start`, its least-squares betas and decays.
 
-    `axes` span the moves of the betas that keep the equalities. `instruments` has one row per quote.
+    `axes` span the moves of the betas that keep the equalities. `instruments` has a row per quote.
     """
     problem, model, (p, free) = packed.unpacked(), target.model, axes.shape
     betas, log_decays = start[:p], jnp.log(start[p:])

@@ -39,7 +39,7 @@ class Ledger(eqx.Module):
 
     @classmethod
     def of(cls, flows: CashFlows, chunk: Chunk, rows: Ints, *more: str) -> "Ledger":
-        """The ledgers of a chunk whose quotes are at `rows`, with any `more` arrays of the flows."""
+        """The ledgers of a chunk whose quotes are at `rows`, with `more` arrays of the flows."""
         room, starts = chunk.length * chunk.payments, flows.offsets[rows[:, 0]]
         ends = flows.offsets[rows + 1] - starts[:, None]
         first = starts.min()

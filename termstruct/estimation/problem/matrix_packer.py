@@ -39,6 +39,8 @@ class MatrixPacker(Driver):
     are already net of it. `bump` is added to every rate, for finite differences.
     """
 
+    order: Ints
+
     def __init__(
         self,
         quotes: QuoteArrays,
@@ -50,7 +52,7 @@ class MatrixPacker(Driver):
         quotes = quotes.shifted(shift) if shift else quotes
         self.weights, by_duration = price_weights(objective, quotes)
         # All weights are rescaled to the size of duration weights, so that errors read as rates.
-        sizes = quotes.by_date(np.add, (self.weights / by_duration) ** 2)
+        sizes = quotes.by_date(np.add, np.square(self.weights / by_duration, dtype=float))
         sizes /= np.maximum(quotes.by_date(np.add, 1.0 * (self.weights > 0)), 1)
         self.weights /= np.sqrt(np.where(sizes > 0, sizes, 1))[quotes.day]
 
@@ -95,7 +97,7 @@ class MatrixPacker(Driver):
         return Instruments(**arrays, cash=cast(Any, cash.reshape(shape)), horizon=self.horizon)
 
     def packed(self, chunk: Chunk) -> Instruments:
-        """The same for a kernel that calls `unpacked`. Large matrices then travel in sparse form."""
+        """The same for a kernel that calls `unpacked`. Large matrices travel in sparse form."""
         if not self.sparse:
             return self.pack(chunk)
         arrays, (date, row, column, amounts) = self._arrays(chunk)
@@ -112,7 +114,7 @@ class MatrixPacker(Driver):
         """Whether the matrices are large enough for their many zeros to matter."""
         return min(self.width, self.columns) > _SMALL
 
-    def _arrays(self, chunk: Chunk) -> tuple[dict[str, Any], tuple[Ints, Ints, Ints, Floats]]:
+    def _arrays(self, chunk: Chunk) -> tuple[dict[str, Any], tuple[np.ndarray, ...]]:
         """The fields of `Instruments`, and each payment's date, row, column and amount."""
         (rows, real), own = self.rows(chunk), self.quotes.flows
         starts, counts = (

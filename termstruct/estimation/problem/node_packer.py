@@ -48,7 +48,9 @@ class Packed(eqx.Module):
         looped = jax.custom_batching.sequential_vmap(legs)
         inputs = self.ledger, self.problem.measure.times, self.horizon, self.shift
         made = iter(jax.lax.platform_dependent(*inputs, cpu=looped, default=legs))
-        return structure.unflatten([next(made) if isinstance(x, _Unblended) else x for x in names])
+        return jax.tree.unflatten(
+            structure, [next(made) if isinstance(x, _Unblended) else x for x in names]
+        )
 
 
 def _legs(

@@ -15,13 +15,14 @@ from termstruct.curves.base import Curve
 from termstruct.estimation.direct_fit import solve_date
 from termstruct.estimation.estimate import Estimate
 from termstruct.estimation.estimators import DirectEstimator, FactorEstimator
-from termstruct.estimation.least_squares.constrained import constrain
+from termstruct.estimation.least_squares.constrained import settle
 from termstruct.estimation.least_squares.search import search
 from termstruct.estimation.least_squares.sensitivity import optimum_moves
 from termstruct.estimation.problem import measures
 from termstruct.estimation.problem.matrix_packer import MatrixPacker, price_weights
 from termstruct.estimation.refitting.requoted import BUMP, Requoted
 from termstruct.market.arrays import QuoteArrays
+from termstruct.numerics.bounded import Minimum
 from termstruct.runtime.driver import only_date
 
 DAY = np.array([0])
@@ -51,6 +52,7 @@ class FactorSolver(DateSolver):
         self.criterion, values = job.criterion, estimate.params.to_numpy()[0]
         self.region = job.constraints.holding_shared(job.model, values).region(job.model)
         self.betas = len(job.model.betas)
+        self.start = values[: self.betas], np.log(values[self.betas :])
         chunk = job.packer.chunks(DAY, 1)[0]
         self.rows, self.real = only_date(job.packer.rows(chunk))
         self.base = only_date(job.packer.pack(chunk))
@@ -79,8 +81,11 @@ class FactorSolver(DateSolver):
     def solve(self, rates: Array) -> Array:
         problem, region = self.problem(rates), jax.tree.map(jnp.asarray, self.region)
         free = search.function(self.criterion, region, problem)
-        refit = partial(constrain.function, self.criterion, region, problem)
-        found = jax.lax.cond(free.feasible, lambda fit: fit, refit, free)
+        # Where an inequality binds, the fit follows its own basin, which is far quicker to compile.
+        betas, log_decays = map(jnp.asarray, self.start)
+        start = betas, Minimum.start(log_decays, jnp.full_like(log_decays, 0.1))
+        follow = partial(settle, self.criterion, region, problem, *start)
+        found = jax.lax.cond(free.feasible, lambda: free, follow)
         x = jnp.concatenate([found.betas, found.log_decays])
         return jnp.where(found.converged & found.feasible, x, jnp.nan)
 

@@ -1,0 +1,112 @@
+"""Chunks fit the job, and all those in flight fit the device."""
+
+import concurrent.futures
+import threading
+import time
+import types
+
+import jax
+import numpy as np
+import oracles
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import termstruct as ts
+from termstruct.runtime import devices, memory, programs
+from termstruct.runtime.driver import chunk_length
+from termstruct.runtime.execution import current, running
+from termstruct.runtime.kernel import Kernel
+from termstruct.runtime.threads import map_threads
+
+CARD = 24 * 2**30
+SCALE = devices.scale(
+    [types.SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": CARD})]
+)
+
+
+@given(st.integers(1, 100_000), st.integers(0, 12), st.sampled_from([1, 3, SCALE, 3 * SCALE]))
+def test_no_job_is_padded_to_twice_its_dates(dates, doublings, scale):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(devices, "scale", lambda _: scale)
+        length = chunk_length(dates, 2**doublings)
+    assert dates <= length * -(-dates // length) < 2 * dates
+    assert length == 2**doublings * scale or dates <= 2**doublings * scale / 2
+
+
+def rates(dates):
+    return ts.Quotes.from_yields(oracles.noisy_rates((0.02, -0.015, -0.05, 1.5), dates=dates))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "job",
+    [
+        lambda dates: ts.fit(rates(dates), "nelson-siegel", method="ml"),
+        lambda dates: ts.fit(rates(dates), "nelson-siegel", decreasing=True),
+        lambda dates: ts.fit(rates(dates), "kernel-ridge"),
+        lambda dates: ts.sample(rates(dates), "nelson-siegel", method="importance"),
+    ],
+)
+def test_on_a_24_gb_card_every_kernel_gets_chunks_that_suit_the_job(monkeypatch, job):
+    lengths, run = [], Kernel.run
+
+    def spy(kernel, device, args):
+        leaves = jax.tree.leaves(args[kernel.static + (kernel.shared or 0) :])
+        lengths.append((kernel.name, max(map(len, leaves))))
+        return run(kernel, device, args)
+
+    monkeypatch.setattr(devices, "scale", lambda _: SCALE)
+    monkeypatch.setattr(Kernel, "run", spy)
+    for dates in (1, 20):
+        lengths.clear()
+        job(dates)
+        totals = pd.DataFrame(lengths).groupby(0)[1].sum()
+        assert totals.between(1, 2 * dates).all(), totals
+
+
+def squares(x):
+    return x * x
+
+
+def test_the_calls_in_flight_never_plan_more_than_the_card_has(monkeypatch):
+    """Each date pretends to need 1 GB, so a chunk of 32 must be split, and then wait its turn."""
+    build, call = programs.build, programs.Program.__call__
+    lock, planned, peaks = threading.Lock(), [], []
+
+    def inflated(name, function, signature, waiting):
+        size = signature.leaves[0].shape[0] * 2**30
+        return build(name, function, signature, waiting)._replace(memory=size)
+
+    def watched(program, leaves):
+        with lock:
+            planned.append(program.memory)
+            peaks.append(sum(planned))
+        time.sleep(0.01)
+        with lock:
+            planned.remove(program.memory)
+        return call(program, leaves)
+
+    monkeypatch.setattr(devices, "memory", lambda _: CARD)
+    monkeypatch.setattr(programs, "build", inflated)
+    monkeypatch.setattr(programs.Program, "__call__", watched)
+    kernel, chunks = Kernel(squares, static=0), np.arange(256.0).reshape(8, 32)
+    with concurrent.futures.ThreadPoolExecutor(8) as pool:
+        np.testing.assert_array_equal(list(pool.map(kernel, chunks)), chunks**2)
+    assert max(peaks) <= memory.budget(None) < CARD
+
+
+def test_an_array_of_length_one_serves_every_date():
+    kernel = Kernel(lambda x, y: (x + y, y), static=0)
+    total, same = kernel(np.arange(3.0), np.array([10.0]))
+    assert (total.tolist(), same.tolist()) == ([10, 11, 12], [10, 10, 10])
+
+
+def test_a_cluster_gets_work_by_its_threads_and_its_devices():
+    card = types.SimpleNamespace(result=lambda: (SCALE, 1))
+    cluster = types.SimpleNamespace(submit=lambda *_, **__: card, nthreads=lambda: {"a": 4, "b": 2})
+    with running(executor=cluster):
+        assert (current().concurrency, chunk_length(10**6, 128)) == (12, 128 * SCALE)
+        together = threading.Barrier(12, timeout=60)
+        assert sorted(map_threads(lambda _: together.wait(), range(12))) == list(range(12))
