@@ -1,7 +1,7 @@
 """BFGS within bounds, for a few unknowns inside compiled code.
 
 A variable that the gradient presses against its bound is held there, and the others take a
-quasi-Newton step, which is cut off at the bounds (Bertsekas, 1982). Each pass of the one loop
+quasi-Newton step, as far as the first bound (Bertsekas, 1982). Each pass of the one loop
 evaluates the objective once, so the objective is traced once and a batch of problems stays in step.
 """
 
@@ -61,14 +61,13 @@ def descend(
     def newton_step(at: Minimum) -> Array:
         inverse, blocked = at.inverse, at.blocked(low, high)
         for i in bounded or range(len(at.x)):  # the inverse of the free variables' own Hessian
-            # A variable at its bound is also held if the step would take it outside.
-            outward = jnp.where(
-                jnp.sum(inverse[i] * at.gradient) > 0, at.x[i] <= low[i], at.x[i] >= high[i]
-            )
             held = inverse - inverse[i][:, None] * inverse[i] / inverse[i, i]
-            inverse = jnp.where(blocked[i] | outward, held, inverse)
+            inverse = jnp.where(blocked[i], held, inverse)
         step = -apply(inverse, at.gradient * ~blocked) * ~blocked
-        return step / jnp.maximum(1, jnp.max(jnp.abs(step)) / _LONGEST_STEP)
+        step /= jnp.maximum(1, jnp.max(jnp.abs(step)) / _LONGEST_STEP)
+        # Stopping at the first bound keeps the direction. The excess is clipped, to land on it.
+        room = jnp.where(step > 0, high - at.x, low - at.x) / step
+        return step * jnp.min(jnp.where(room > 0, room * (1 + 1e-9), 1.0), initial=1.0)
 
     objective = jax.jit(objective)  # so that finding its result's shapes does not trace it again
 
@@ -90,7 +89,8 @@ def descend(
 
     def unfinished(state: tuple[Minimum, Outcome, Array, Array]) -> Array:
         at, _, step, evaluations = state
-        promising = -jnp.sum(at.gradient * step) / 2 > tolerance
+        at_bound = ((at.x + step < low) & (at.x > low)) | ((at.x + step > high) & (at.x < high))
+        promising = (-jnp.sum(at.gradient * step) / 2 > tolerance) | at_bound.any()
         return (evaluations == 0) | (promising & (evaluations < most))
 
     first = start._replace(value=jnp.full((), jnp.inf, float), gradient=jnp.zeros_like(start.x))

@@ -4,6 +4,7 @@ import numpy as np
 import oracles
 import pandas as pd
 import pytest
+from scipy import optimize
 
 import termstruct as ts
 
@@ -121,3 +122,46 @@ def test_svensson_shares_one_decay_or_both(shared):
     ).params
     np.testing.assert_allclose(params.tau1, 1.1, rtol=1e-3)
     np.testing.assert_allclose(params.tau2, seconds, rtol=1e-2)
+
+
+def least_without_negative_forwards(years, rates):
+    """The objective in bp, by SLSQP from the best of a grid of 1,600 exact programmes."""
+    tests = np.concatenate([[0], np.geomspace(0.01, 2000, 300)])
+    axis, found = np.geomspace(0.1, 30, 40), []
+    for decays in np.stack(np.meshgrid(axis, 0.999 * axis + 1e-4), axis=-1).reshape(-1, 2):
+        design, rows = (
+            np.column_stack([rate((*unit, *decays), t) for unit in np.eye(4)])
+            for rate, t in ((oracles.zero, years), (oracles.forward, tests))
+        )
+        # With the ridge that errors of 5 bp give, the dual is non-negative least squares.
+        ridge = np.diag([0, 1, 1, 1]) * 0.3 * len(years) * 25e-8
+        root = np.linalg.inv(np.linalg.cholesky(design.T @ design + ridge))
+        pull = root @ design.T @ rates
+        betas = (pull + root @ rows.T @ optimize.nnls(root @ rows.T, -pull)[0]) @ root
+        found.append([*betas, *decays])
+
+    def objective(params):
+        misfit = oracles.penalised(lambda p: oracles.zero(p, years) - rates, params)
+        return 1e4 * np.sqrt(misfit / len(years))
+
+    rule = {"type": "ineq", "fun": lambda p: 100 * oracles.forward(p, tests)}
+    bounds = [(-1.5, 1.5)] * 4 + [(0.1, 30)] * 2
+    best = min(found, key=objective)
+    end = optimize.minimize(objective, best, method="SLSQP", bounds=bounds, constraints=rule).x
+    return objective(end if rule["fun"](end).min() > -1e-6 else best), objective
+
+
+@pytest.mark.slow
+def test_real_curves_near_zero_reach_the_constrained_optimum_of_a_far_longer_search(ust):
+    table = pd.concat([ust.loc["2008-10":"2013"][::25], ust.loc["2020":"2021"][::12]]) / 100
+    quotes = ts.Quotes.from_yields(table)
+    free, ruled = (ts.fit(quotes, decreasing=on).params for on in (False, True))
+    excess = []
+    for date in table.index[(free != ruled).any(axis=1)]:
+        row = table.loc[date].dropna()
+        least, objective = least_without_negative_forwards(row.index.to_numpy(), row.to_numpy())
+        excess.append(objective(ruled.loc[date].to_numpy()) - least)
+    print(len(excess), "dates; the excess in bp runs from", min(excess), "to", max(excess))
+    assert len(excess) > 20
+    assert max(excess) < 0.1
+    assert np.median(excess) > -0.01  # or the long search would be no test

@@ -1,5 +1,6 @@
 """Devices, clusters and checkpoints change where work is done, and never its result."""
 
+import functools
 import json
 import os
 import re
@@ -18,6 +19,8 @@ import pandas as pd
 import pytest
 
 import termstruct as ts
+from termstruct.cli import benchmark
+from termstruct.cli.doctor import doctor
 from termstruct.registry import MODELS
 from termstruct.runtime import devices
 from termstruct.runtime.kernel import Kernel
@@ -46,6 +49,9 @@ def every_job(colombia):
     day = colombia.at("2006-06-13")
     ts.fit(colombia, "svensson", errors="yield", loss="huber").sensitivity([5])
     ts.fit(FEW, "nelson-siegel", stability=0.01)
+    for options in ({"method": "ml"}, {"method": "map", "dof": 4}, {"method": "gmm"}):
+        ts.fit(FEW, "nelson-siegel", **options)
+    ts.fit(FEW, "nelson-siegel", bounds={"beta0": (0.06, 0.07)}, decreasing=True).summary()
     for model in MODELS.keys() - {"first-smoothing-point", "smith-wilson"}:
         with warnings.catch_warnings():  # one curve leaves a short-rate model at its bounds
             warnings.filterwarnings("ignore", "The quotes do not determine every parameter")
@@ -141,6 +147,18 @@ def test_a_missing_gpu_is_an_error(command):
     assert "float64" in command("doctor").stdout
 
 
+@pytest.mark.slow
+def test_the_doctors_benchmark_times_sound_fits_beside_the_cpu(monkeypatch, capsys):
+    fits, fit = [], ts.fit
+    monkeypatch.setattr(ts, "fit", lambda *x, **y: fits.append(fit(*x, **y)) or fits[-1])
+    monkeypatch.setattr(benchmark, "timings", functools.partial(benchmark.timings, dates=8))
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    doctor(benchmark=True)
+    rows = [line for line in capsys.readouterr().out.splitlines() if line.startswith("|")]
+    assert [row.count("|") for row in rows] == [6] * 7
+    assert all(x.stats.rmse_bp.between(0.3, 5).all() for x in fits)
+
+
 def test_a_checkpoint_resumes_its_own_job_alone(calls, tmp_path):
     first = ts.fit(QUOTES, "nelson-siegel", checkpoint=tmp_path)
     lost, damaged, *kept = sorted(tmp_path.glob("*.npz"))
@@ -148,7 +166,7 @@ def test_a_checkpoint_resumes_its_own_job_alone(calls, tmp_path):
     damaged.write_bytes(damaged.read_bytes()[:100])
     calls.clear()
     assert ts.fit(QUOTES, "nelson-siegel", checkpoint=tmp_path).params.equals(first.params)
-    assert (len(calls), len(kept)) == (2, 3)
+    assert (len(calls), len(kept)) == (2, 1)
     with pytest.raises(ts.InputError, match="its options changed"):
         ts.fit(QUOTES, "nelson-siegel", weights="bliss", checkpoint=tmp_path)
     with pytest.raises(ts.InputError, match="its input changed"):
