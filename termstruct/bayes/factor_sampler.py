@@ -1,8 +1,9 @@
 """The posterior of a factor model on any number of dates, by NUTS or importance sampling."""
 
 import dataclasses
+import math
 from collections.abc import Mapping
-from typing import Any, Self, get_args
+from typing import Any, NamedTuple, Self, get_args
 
 import jax
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from termstruct.array_types import Floats, Ints
 from termstruct.bayes import kernels
 from termstruct.bayes.curve_model import Setup
-from termstruct.bayes.diagnostics import Diagnostics
+from termstruct.bayes.diagnostics import MOST_DIVERGENT, Diagnostics
 from termstruct.bayes.draws import Draws, streams
 from termstruct.bayes.extension import Extension
 from termstruct.bayes.nuts import Trace, run_chains
@@ -33,7 +34,7 @@ MOST_NUTS_DATES = 20
 LEAST_IMPORTANCE_ESS = 200
 LEAST_MATURITIES = 3
 
-_CHECKED_YEARS = np.array([0.25, 1, 5, 10, 30, 60])
+_USUAL_CHAINS, _USUAL_LENGTH, _PANEL_LENGTH = 4, 1000, 250
 _CAREFUL_ACCEPTANCE = 0.99
 _EXTRA_NODES = 16  # the discrepancy is less smooth than a formula
 _IMPORTANCE_NOTE = f"With over {MOST_NUTS_DATES} dates, importance sampling was chosen over NUTS."
@@ -62,17 +63,46 @@ class Effort:
 
     def length(self, dates: int) -> int:
         """The number of draws in each chain, when this many dates are sampled."""
-        return self.draws or (1000 if dates <= MOST_NUTS_DATES else 250)
+        return self.draws or (_USUAL_LENGTH if dates <= MOST_NUTS_DATES else _PANEL_LENGTH)
 
 
-def importance_warning(ess: float) -> str:
-    """Why importance draws are unsafe, with the remedy; empty if they are safe."""
-    if ess >= LEAST_IMPORTANCE_ESS:
-        return ""
-    return (
-        f"The draws are unsafe: only {ess:.0f} are effective (under {LEAST_IMPORTANCE_ESS}). Take "
-        "more draws, or look for a prior that the quotes contradict."
-    )
+class Pool(NamedTuple):
+    """The draws that importance sampling makes for a date, of which a random `kept` are returned.
+
+    A small sample cannot show whether the weights are sound. So the pool is never smaller than a
+    panel's default, and asking for fewer draws changes neither the work nor the verdict on them.
+    """
+
+    kept: int
+
+    @property
+    def size(self) -> int:
+        """The number of draws to make."""
+        return max(self.kept, _USUAL_CHAINS * _PANEL_LENGTH)
+
+    def effective(self, ess: Floats) -> Floats:
+        """The effective number of kept draws. Their error adds that of choosing to the pool's."""
+        return ess / (1 + ess * (1 / self.kept - 1 / self.size))
+
+    def warning(self, ess: float) -> str:
+        """Why the draws from a pool of this effective size are unsafe; empty if they are safe."""
+        if not ess >= LEAST_IMPORTANCE_ESS:
+            return (
+                f"The draws are unsafe: only {ess:.0f} of the {self.size:,} made are effective "
+                f"(under {LEAST_IMPORTANCE_ESS}). Take more draws than that, or look for a prior "
+                "that the quotes contradict."
+            )
+        return self.shortage
+
+    @property
+    def shortage(self) -> str:
+        """A warning if too few draws are kept for a band, however good they are."""
+        if self.kept >= LEAST_IMPORTANCE_ESS:
+            return ""
+        return (
+            f"The draws are unsafe: there are only {self.kept} (under {LEAST_IMPORTANCE_ESS}). "
+            "Take more draws or more chains."
+        )
 
 
 def packer_for(quotes: QuoteArrays, setup: Setup) -> NodePacker:
@@ -103,8 +133,10 @@ class FactorSampler:
         self.statuses.require_quotes(None, LEAST_MATURITIES, "A posterior", "Add quotes.")
         dates = len(quotes.dates)
         self.few = dates <= MOST_NUTS_DATES
+        self.only_nuts = effort.method == "nuts" or (effort.method == "auto" and self.few)
         self.length, self.keys = effort.length(dates), streams(effort.seed, quotes.dates)
         shape = dates, effort.chains * self.length
+        self.pool = Pool(shape[1])
         self.values = np.full((*shape, len(self.names)), np.nan)
         self.steps = np.full((*shape, len(WIDTHS) if setup.discrepancy else 0), np.nan)
         self.sample_stats: dict[str, Floats] = {}
@@ -115,7 +147,7 @@ class FactorSampler:
         """Sample every date that has enough quotes."""
         days, method = self.statuses.remaining(), self.effort.method
         notes = [f"Model: {self.setup}{', and your own term' * bool(self.extension)}."]
-        if method == "nuts" or (method == "auto" and self.few):
+        if self.only_nuts:
             self._nuts(days, progress)
         else:
             chunks = self.packer.chunks(days, 1 if self.few else 8)
@@ -129,20 +161,43 @@ class FactorSampler:
                 if len(poor):
                     note += f" NUTS redid {count(len(poor), 'date')} with poor weights."
                 notes.append(note)
-        # A chain can get stuck in a valley that is too narrow for its steps, so unsafe dates are
-        # run again. But if the user chose the number of draws, too few is the likelier cause.
-        stuck = [day for day in days.tolist() if self.method[day] == "nuts" and self._warning(day)]
-        if stuck and self.effort.draws is None:
+        if stuck := [day for day in days.tolist() if self._is_stuck(day)]:
             self._nuts(np.array(stuck), progress, _CAREFUL_ACCEPTANCE)
             notes.append(f"NUTS ran again with shorter steps on {count(len(stuck), 'date')}.")
         return self._draws(days, tuple(notes))
 
+    @property
+    def _run_shape(self) -> tuple[int, int]:
+        """The number and length of the chains that NUTS runs, which are thinned to the draws kept.
+
+        Where NUTS stands in for importance sampling, it runs at least as it does by default.
+        """
+        chains, length = self.effort.chains, self.effort.length(1)
+        if self.only_nuts:
+            return chains, length
+        return max(chains, _USUAL_CHAINS), max(length, _USUAL_LENGTH)
+
+    def _diagnostics(self, day: int) -> Diagnostics:
+        divergent = self.divergences[day] / math.prod(self._run_shape)
+        return Diagnostics(self.r_hat[day], self.ess[day], divergent)
+
+    def _is_stuck(self, day: int) -> bool:
+        """Whether a chain may be in a valley too narrow for its steps, so that shorter ones help.
+
+        If the user cut the draws or the chains, that is the likelier cause of poor diagnostics.
+        """
+        chains, length = self._run_shape
+        chosen = self.effort.draws is not None if self.only_nuts else length > _USUAL_LENGTH
+        if self.method[day] != "nuts" or chosen:
+            return False
+        found = self._diagnostics(day)
+        return found.divergent >= MOST_DIVERGENT if chains < _USUAL_CHAINS else bool(found.warning)
+
     def _warning(self, day: int) -> str:
         """Why a date's draws are unsafe; empty if they are safe."""
         if self.method[day] != "nuts":
-            return importance_warning(self.ess[day])
-        divergent = self.divergences[day] / (self.effort.chains * self.effort.length(1))
-        return Diagnostics(self.r_hat[day], self.ess[day], divergent).warning
+            return self.pool.warning(self.ess[day])
+        return self._diagnostics(day).warning or self.pool.shortage
 
     def _inputs(self, chunk: Chunk) -> tuple[Problem, PriorArrays, np.ndarray, kernels.Guide]:
         """The arguments that both samplers take, including the proposal learnt for each date."""
@@ -153,30 +208,37 @@ class FactorSampler:
         return problem, prior, sampling, kernels.learn(self.setup, problem, prior, learning)
 
     def _importance(self, chunk: Chunk) -> Any:
-        return kernels.importance(self.setup, self.values.shape[1], *self._inputs(chunk))
+        values, steps, ess = kernels.importance(self.setup, self.pool.size, *self._inputs(chunk))
+        return values[:, : self.pool.kept], steps[:, : self.pool.kept], ess
 
     def _nuts(self, days: Ints, progress: bool | None, acceptance: float = 0.9) -> None:
-        chains, chunks = self.effort.chains, self.packer.chunks(days, 1)
-        # With many dates, few draws are kept per date. The chains still run at full length, and
-        # are then thinned.
-        length = self.effort.length(1)
-        kept = slice(None, None, length // self.length)
-        inputs = map_threads(self._inputs, chunks)
+        (chains, length), chunks = self._run_shape, self.packer.chunks(days, 1)
+        static, warmup = (self.setup, self.extension), self.effort.warmup
+        # A short chain uses the first rows of the usual arrays, and so the same compiled code.
+        rows = warmup + max(length, _USUAL_LENGTH)
+        kept = np.arange(self.pool.kept) * length // self.length
+
+        def patched(chunk: Chunk) -> tuple[Problem, PriorArrays, np.ndarray, kernels.Guide]:
+            problem, prior, key, guide = only_date(self._inputs(chunk))
+            return problem, prior, key, kernels.patch(self.setup, problem, prior, key, guide)
+
+        inputs = map_threads(patched, chunks)
 
         def chain(i: int, number: int) -> Any:
-            problem, prior, key, guide = only_date(inputs[i])
-            own = problem, prior, jax.random.fold_in(key, number), guide
-            static = self.setup, self.extension, self.effort.warmup, length
-            return kernels.nuts(*static, *own, acceptance)
+            problem, prior, key, guide = inputs[i]
+            date = problem, prior, guide
+            *given, normals = kernels.prepare(*static, rows, problem, key, guide, number)
+            trace = kernels.nuts(*static, warmup, *date, *given, length, acceptance)
+            drawn = kernels.finish(*static, *date, np.hstack([trace.position, normals[warmup:]]))
+            return jax.tree.map(lambda x: x[:length], (*drawn, trace))
 
         found = run_chains(chain, len(chunks), chains, progress)
         for chunk, own in zip(chunks, found, strict=True):
-            day, (values, steps, trace) = chunk.days[0], jax.tree.map(np.concatenate, own)
+            day, (values, steps, rates, trace) = chunk.days[0], jax.tree.map(np.concatenate, own)
             self.values[day], self.steps[day], self.method[day] = values[kept], steps[kept], "nuts"
             for name in Trace._fields[1:]:
                 blank = np.full(self.values.shape[:2], np.nan)
                 self.sample_stats.setdefault(name, blank)[day] = getattr(trace, name)[kept]
-            rates = np.asarray(self.setup.curve(values, steps).zero(_CHECKED_YEARS))
             checked = np.hstack([rates, values]).reshape(chains, length, -1)
             self.r_hat[day], self.ess[day], _ = Diagnostics.of(checked, trace.diverging)
             self.divergences[day] = trace.diverging.sum()
@@ -190,8 +252,12 @@ class FactorSampler:
         for day in days:
             if warning := self._warning(day):
                 statuses.fail(day, Status.UNSAFE, warning)
+        # Thinned chains are nearly independent draws, so their number caps their effective size.
+        thinned = math.prod(self._run_shape) > self.pool.kept
+        of_chains = np.minimum(self.ess, self.pool.kept) if thinned else self.ess
+        ess = np.where(self.method == "nuts", of_chains, self.pool.effective(self.ess))
         stats = statuses.to_frame(
-            method=self.method, r_hat=self.r_hat, ess=self.ess, divergences=self.divergences
+            method=self.method, r_hat=self.r_hat, ess=ess, divergences=self.divergences
         )
         table = describe({name: self.priors[name] for name in setup.names}, self.quotes.dates)
         return Draws(

@@ -4,9 +4,12 @@ Both work on the nonlinear parameters of `marginal.py`, and start from a proposa
 by adaptive importance sampling with a normal mixture (Cappe, Douc, Guillin, Marin and Robert,
 2008). `importance` then resamples points with weights posterior / proposal (Rubin, 1988). `nuts`
 uses the proposal to scale its steps and to jump between modes.
+
+The user of one date waits mostly for the compiler. So the loop of NUTS is a kernel of its own, and
+the brief work before and after it is in kernels that are compiled without optimisation.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,18 +21,20 @@ from termstruct.bayes.curve_model import Setup
 from termstruct.bayes.extension import Extension
 from termstruct.bayes.marginal import Conditional, LinearModel, approximate, linear_unknowns
 from termstruct.bayes.mixture import Mixture
-from termstruct.bayes.nuts import Jump, Trace, run_chain
+from termstruct.bayes.nuts import Jump, Luck, Trace, follow
+from termstruct.curves.base import log_discount_at
 from termstruct.estimation.least_squares.criterion import Criterion
 from termstruct.estimation.least_squares.search import pilot
 from termstruct.estimation.priors.factor_priors import PriorArrays
 from termstruct.estimation.problem.measures import Problem
 from termstruct.runtime.kernel import kernel
 
+_CHECKED_YEARS = np.array([0.25, 1, 5, 10, 30, 60])
 _POINTS = 1024  # in each round of `learn`
 _MOST_ROUNDS = 30
 _POWERS = np.geomspace(1, 1e-6, 28)
 _CELLS, _REACH = 4096, 5.0  # the grid of decays: its size, and its half-width in prior sds
-_PATCHES, _PATCH_SHARE = 24, 0.15  # the components that `_patched` adds, and their total weight
+_PATCHES, _PATCH_SHARE = 24, 0.15  # the components that `patch` adds, and their total weight
 
 
 class Guide(NamedTuple):
@@ -46,7 +51,7 @@ def _log_marginals(
     return jnp.where(jnp.isfinite(values), values, -jnp.inf)
 
 
-@kernel(static=1, lapack=True)
+@kernel(static=1, lapack=True, brief=True)
 def learn(setup: Setup, problem: Problem, prior: PriorArrays, key: Array) -> Guide:
     """Fit a proposal by tempering from the prior to the posterior, so that it keeps every mode.
 
@@ -105,10 +110,9 @@ def importance(
     return drawn.values[kept], drawn.steps[kept], jnp.where(usable, size, jnp.nan)
 
 
-def _patched(
-    setup: Setup, problem: Problem, prior: PriorArrays, guide: Guide, key: Array
-) -> Mixture:
-    """The proposal, plus narrow components wherever a grid of the decays shows it to be too thin.
+@kernel(static=1, shared=None, brief=True)
+def patch(setup: Setup, problem: Problem, prior: PriorArrays, key: Array, guide: Guide) -> Guide:
+    """Add narrow components wherever a grid of the decays shows the proposal to be too thin.
 
     `learn` misses a mode with under a hundredth of the mass. A chain that wandered into it would
     get stuck there, since every jump out of it would be rejected.
@@ -126,53 +130,95 @@ def _patched(
     shares = jnp.full(_PATCHES, _PATCH_SHARE / _PATCHES)
     patches = Mixture.of(shares, means, jnp.stack([jnp.diag(variances)] * _PATCHES))
     rest = proposal._replace(log_weights=proposal.log_weights + np.log1p(-_PATCH_SHARE))
-    return jax.tree.map(lambda *parts: jnp.concatenate(parts), patches, rest)
+    return Guide(linear, jax.tree.map(lambda *parts: jnp.concatenate(parts), patches, rest))
 
 
-@kernel(static=4, shared=None)
+def _is_exact(setup: Setup, extension: Extension | None, problem: Problem) -> bool:
+    """Whether the model is exactly normal, so that the normals are drawn outside the chain."""
+    return setup.is_gaussian(problem) and extension is None
+
+
+def _at(
+    setup: Setup, problem: Problem, prior: PriorArrays, guide: Guide, position: Array
+) -> Conditional:
+    """The model at a chain's position, which begins with the standardised nonlinear parameters."""
+    centre, root = guide.proposal.overall
+    return Conditional(setup, problem, prior, guide.linear, centre + root @ position[: len(centre)])
+
+
+@kernel(static=3, shared=None, brief=True)
+def prepare(
+    setup: Setup,
+    extension: Extension | None,
+    steps: int,
+    problem: Problem,
+    key: Array,
+    guide: Guide,
+    number: Array,
+) -> tuple[Array, Luck, Jump, Array]:
+    """The start, random inputs and jump of the chain with this number, and any normals outside it."""
+    size, unknowns = len(setup.nonlinear), linear_unknowns(setup, guide.linear)
+    unknowns += len(extension.centre) if extension else 0
+    luck = Luck.of(jax.random.fold_in(key, number + 1), steps, size + unknowns, guide.proposal)
+    moving = size if _is_exact(setup, extension, problem) else size + unknowns
+    (centre, root), selection = guide.proposal.overall, jnp.eye(size, moving)
+    lift = selection.T @ (2 * guide.proposal.inverse_roots[-2])
+    jump = Jump(guide.proposal, root @ selection, lift, centre)
+    inside, outside = jnp.split(luck.normals, [moving], axis=1)
+    return lift @ (luck.targets[0] - centre), luck._replace(normals=inside), jump, outside
+
+
+@kernel(static=3, shared=None)
 def nuts(
     setup: Setup,
     extension: Extension | None,
     warmup: int,
-    draws: int,
     problem: Problem,
     prior: PriorArrays,
-    key: Array,
     guide: Guide,
+    start: Array,
+    luck: Luck,
+    jump: Jump,
+    draws: Array,
     acceptance: Array,
-) -> tuple[Array, Array, Trace]:
-    """One chain's parameters, discrepancy steps and statistics.
+) -> Trace:
+    """One chain, of which the first `draws` rows are computed.
 
     `acceptance` is the target acceptance probability, to which the warm-up tunes the step size.
     """
-    patching, starting, running, filling = jax.random.split(key, 4)
-    linear, proposal = guide.linear, _patched(setup, problem, prior, guide, patching)
-    size, unknowns = len(setup.nonlinear), linear_unknowns(setup, linear)
-    unknowns += len(extension.centre) if extension else 0
-    # In an exactly normal model, the normals are drawn directly, outside the chain.
-    exact = setup.is_gaussian(problem) and extension is None
-    centre, root = proposal.overall
-
-    def at(position: Array) -> Conditional:
-        return Conditional(setup, problem, prior, linear, centre + root @ position[:size])
 
     def log_density(position: Array) -> Array:
-        given, normals = at(position), position[size:]
+        given = _at(setup, problem, prior, guide, position)
+        normals = position[len(setup.nonlinear) :]
         if extension is not None:
             return given.log_marginal + extension.draw(given, normals)[1]
-        rest = 0.0 if exact else given.draw(normals).correction - normals @ normals / 2
-        return given.log_marginal + rest
+        if _is_exact(setup, extension, problem):
+            return given.log_marginal
+        return given.log_marginal + given.draw(normals).correction - normals @ normals / 2
 
-    selection = jnp.eye(size, size if exact else size + unknowns)
-    jump = Jump(proposal, root @ selection, selection.T @ jnp.linalg.inv(root), centre)
-    start = jump.propose(starting, jnp.zeros(selection.shape[1]))[0]
-    settings = {"step_size": 0.2, "adapt_mass_matrix": False, "max_tree_depth": 8}
-    trace = run_chain(
-        log_density, start, running, warmup, draws, jump, target_accept_prob=acceptance, **settings
+    settings: dict[str, Any] = {"step_size": 0.2, "adapt_mass_matrix": False, "max_tree_depth": 8}
+    return follow(
+        log_density, start, luck, warmup, draws, jump, target_accept_prob=acceptance, **settings
     )
-    normals = jax.random.normal(filling, (draws, unknowns)) if exact else trace.position[:, size:]
-    if extension is None:
-        drawn = jax.vmap(lambda x, z: at(x).draw(z))(trace.position, normals)
-    else:  # It calls LAPACK, so it must not be batched: see `Kernel`.
-        drawn = jax.lax.map(lambda x: extension.draw(at(x), x[size:])[0], trace.position)
-    return drawn.values, drawn.steps, trace
+
+
+@kernel(static=2, shared=None, brief=True)
+def finish(
+    setup: Setup,
+    extension: Extension | None,
+    problem: Problem,
+    prior: PriorArrays,
+    guide: Guide,
+    positions: Array,
+) -> tuple[Array, Array, Array]:
+    """The parameters, the discrepancy steps and some zero rates at each position of a chain."""
+
+    def one(position: Array) -> tuple[Array, Array, Array]:
+        given = _at(setup, problem, prior, guide, position)
+        normals = position[len(setup.nonlinear) :]
+        drawn = given.draw(normals) if extension is None else extension.draw(given, normals)[0]
+        curve, years = setup.curve(drawn.values, drawn.steps), jnp.asarray(_CHECKED_YEARS)
+        return drawn.values, drawn.steps, -log_discount_at(curve, years) / years
+
+    # An extension calls LAPACK, so it must not be batched: see `Kernel`.
+    return jax.vmap(one)(positions) if extension is None else jax.lax.map(one, positions)

@@ -53,6 +53,12 @@ class Mixture(NamedTuple):
         normals = jax.random.normal(placing, (count, 1, self.means.shape[1]))
         return self.means[which] + jnp.sum(self.roots[which] * normals, axis=-1)
 
+    def at(self, uniforms: Array, normals: Array) -> Array:
+        """The independent points that these uniforms and rows of standard normals map to."""
+        edges = jnp.cumsum(jax.nn.softmax(self.log_weights))[:-1]
+        which = jnp.sum(uniforms[:, None] >= edges, axis=1)
+        return self.means[which] + jnp.sum(self.roots[which] * normals[:, None], axis=-1)
+
     def terms(self, points: Array) -> Array:
         """Each point's weighted log density in each component, up to one constant."""
         count, size = self.means.shape

@@ -1,7 +1,7 @@
 """Grouping the draws of the decays by the mode of the posterior that they belong to."""
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from termstruct.array_types import Floats, Ints
 
@@ -22,12 +22,12 @@ def assign(points: Floats) -> Ints:
     counts = np.zeros((_CELLS,) * points.shape[1])
     np.add.at(counts, tuple(cells.T), 1)
     bandwidth = 2.0 * (4000 / len(points)) ** (1 / 6)  # in cells
-    density = ndimage.gaussian_filter(counts, bandwidth, mode="constant")
+    density = scipy.ndimage.gaussian_filter(counts, bandwidth, mode="constant")
 
     owner = np.zeros(counts.shape, int)
     peaks = [0.0]  # the height of each mode, numbered from 1 in falling order
     for height in density.max() * 0.85 ** np.arange(1, 40):
-        islands, found = ndimage.label(density >= height)
+        islands, found = scipy.ndimage.label(density >= height)
         for island in (islands == i for i in range(1, found + 1)):
             inside = np.unique(owner[island & (owner > 0)])
             if not len(inside):
@@ -46,5 +46,5 @@ def assign(points: Floats) -> Ints:
 
 def _nearest(owner: Ints) -> Ints:
     """Assign each cell that has no mode (0) to the mode of the nearest cell that has one."""
-    places = ndimage.distance_transform_edt(owner == 0, return_distances=False, return_indices=True)
+    places = scipy.ndimage.distance_transform_edt(owner == 0, return_distances=False, return_indices=True)
     return np.asarray(owner[tuple(places)])

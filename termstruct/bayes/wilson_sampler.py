@@ -20,7 +20,7 @@ from jax import Array
 
 from termstruct.bayes import mixture
 from termstruct.bayes.draws import Draws, streams
-from termstruct.bayes.factor_sampler import Effort, importance_warning
+from termstruct.bayes.factor_sampler import Effort, Pool
 from termstruct.curves.base import log_discount_at
 from termstruct.curves.direct import Instruments
 from termstruct.curves.extended import ALPHA_RANGE
@@ -156,17 +156,19 @@ def sample(
     dates = len(quotes.dates)
     centre, sd = centres_and_sds(priors, dates)
     packer, days = MatrixPacker(quotes, model, EXACT), statuses.remaining()
-    keys, count = streams(effort.seed, quotes.dates)[0], effort.chains * effort.length(dates)
+    keys, pool = streams(effort.seed, quotes.dates)[0], Pool(effort.chains * effort.length(dates))
 
     def work(chunk: Chunk) -> Any:
         day, (blank, settings) = chunk.days[0], model.split()
         date = only_date(packer.pack(chunk))
-        return as_batch(draw(blank, count, settings, date, centre[day], sd[day], keys[day]))
+        *drawn, ess = draw(blank, pool.size, settings, date, centre[day], sd[day], keys[day])
+        return as_batch((*jax.tree.map(lambda x: x[: pool.kept], drawn), ess))
 
     curves, volatility, ess = packer.run(work, packer.chunks(days, 1), "Sampling", progress)
     for day in days:
-        if warning := importance_warning(ess[day]):
+        if warning := pool.warning(ess[day]):
             statuses.fail(day, Status.UNSAFE, warning)
+    ess = pool.effective(ess)
     stats = statuses.to_frame(method="importance", r_hat=np.nan, ess=ess, divergences=np.nan)
     table = describe(priors, quotes.dates).reset_index()
     values = {"ufr": curves.ufr, "alpha": curves.alpha, "volatility": volatility}
