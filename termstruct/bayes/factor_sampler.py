@@ -82,7 +82,7 @@ class Pool(NamedTuple):
 
     def effective(self, ess: Floats) -> Floats:
         """The effective number of kept draws. Their error adds that of choosing to the pool's."""
-        return ess / (1 + ess * (1 / self.kept - 1 / self.size))
+        return np.minimum(ess / (1 + ess * (1 / self.kept - 1 / self.size)), self.kept)
 
     def warning(self, ess: float) -> str:
         """Why the draws from a pool of this effective size are unsafe; empty if they are safe."""

@@ -156,10 +156,14 @@ def prepare(
     guide: Guide,
     number: Array,
 ) -> tuple[Array, Luck, Jump, Array]:
-    """The start, random inputs and jump of the chain with this number, and any normals outside it."""
+    """The start, random inputs and jump of one chain, and the normals outside it.
+
+    There are none of those unless the model is exactly normal.
+    """
     size, unknowns = len(setup.nonlinear), linear_unknowns(setup, guide.linear)
     unknowns += len(extension.centre) if extension else 0
-    luck = Luck.of(jax.random.fold_in(key, number + 1), steps, size + unknowns, guide.proposal)
+    own = jax.random.fold_in(key, number + 1)  # `patch` has used the bits that 0 would give.
+    luck = Luck.of(own, steps, size + unknowns, guide.proposal)
     moving = size if _is_exact(setup, extension, problem) else size + unknowns
     (centre, root), selection = guide.proposal.overall, jnp.eye(size, moving)
     lift = selection.T @ (2 * guide.proposal.inverse_roots[-2])

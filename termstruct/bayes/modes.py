@@ -46,5 +46,7 @@ def assign(points: Floats) -> Ints:
 
 def _nearest(owner: Ints) -> Ints:
     """Assign each cell that has no mode (0) to the mode of the nearest cell that has one."""
-    places = scipy.ndimage.distance_transform_edt(owner == 0, return_distances=False, return_indices=True)
+    places = scipy.ndimage.distance_transform_edt(
+        owner == 0, return_distances=False, return_indices=True
+    )
     return np.asarray(owner[tuple(places)])

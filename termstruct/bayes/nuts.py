@@ -142,7 +142,9 @@ def follow(
             def leap(size: Array, inverse_mass: Array, old: Any) -> Any:
                 position, momentum, _, gradient = old
                 halfway = momentum - size / 2 * gradient
-                position = jnp.where(jumping, target, position + size * times(inverse_mass, halfway))
+                position = jnp.where(
+                    jumping, target, position + size * times(inverse_mass, halfway)
+                )
                 potential, gradient = jax.value_and_grad(lambda x: -log_density(x))(position)
                 momentum = jnp.where(jumping, momentum, halfway - size / 2 * gradient)
                 potential = jnp.where(jnp.isfinite(gradient).all(), potential, jnp.inf)

@@ -71,7 +71,7 @@ class Posterior(QuotedResult):
 
         The status "unsafe" keeps its draws, for diagnosis. The other failures are those of `fit`,
         and hold NaN. r_hat and ess are the worst over the parameters and some zero rates.
-        Importance sampling has no r_hat or divergences.
+        Importance sampling has no r_hat or divergences. ess counts only the draws that are kept.
         """
         return self._draws.stats.copy()
 

@@ -1,0 +1,135 @@
+"""Asking for fewer draws never costs more work, and a first posterior needs little set-up."""
+
+import collections
+import subprocess
+import sys
+
+import numpy as np
+import oracles
+import pytest
+
+import termstruct as ts
+from termstruct.bayes import diagnostics, kernels
+from termstruct.runtime.kernel import Kernel
+
+pytestmark = pytest.mark.filterwarnings("ignore::termstruct.TermstructWarning")
+
+RATES = oracles.noisy_rates((0.05, -0.02, 0.02, 2.0), dates=22, tenors=oracles.TENORS[1:9])
+PANEL, DAY = ts.Quotes.from_yields(RATES), ts.Quotes.from_yields(RATES[:1])
+FEWER = [{"draws": 50}, {"draws": 8}, {"chains": 1}, {"draws": 130, "chains": 3}]
+
+
+@pytest.fixture
+def work(monkeypatch):
+    """Run a verb, and count its calls to each kernel with each set of static arguments."""
+    calls, call = [], Kernel.__call__
+
+    def counted(kernel, *args):
+        calls.append((kernel.function.__name__, *args[: kernel.static]))
+        return call(kernel, *args)
+
+    def run(verb, quotes, model="nelson-siegel", **options):
+        calls.clear()
+        return verb(quotes, model, **options), collections.Counter(calls)
+
+    monkeypatch.setattr(Kernel, "__call__", counted)
+    return run
+
+
+@pytest.fixture
+def poor_weights(monkeypatch):
+    """The first date's importance weights collapse onto a few draws."""
+    importance = kernels.importance
+
+    def collapsed(setup, draws, problem, *rest):
+        values, steps, ess = importance(setup, draws, problem, *rest)
+        return values, steps, np.where(problem.observed[:, 0] == RATES.iloc[0, 0], 30.0, ess)
+
+    monkeypatch.setattr(kernels, "importance", collapsed)
+
+
+def chains_in(calls):
+    return sum(count for (name, *_), count in calls.items() if name == "nuts")
+
+
+@pytest.mark.parametrize("options", FEWER)
+def test_a_panel_with_fewer_draws_keeps_some_of_the_usual_ones(work, options):
+    usual, usual_calls = work(ts.sample, PANEL)
+    found, calls = work(ts.sample, PANEL, **options)
+    assert calls == usual_calls
+    assert set(found.stats.method) == {"importance"}
+    kept = options.get("draws", 250) * options.get("chains", 4)
+    np.testing.assert_array_equal(found.curve.steps, usual.curve.steps[:, :kept])
+    assert found.stats.ess.between(0.75 * kept, kept).all()
+    assert set(found.stats.status) == {"ok" if kept >= 200 else "unsafe"}
+
+
+def test_only_poor_weights_go_to_nuts_however_few_the_draws(work, poor_weights):
+    usual_calls = work(ts.sample, PANEL)[1]
+    assert chains_in(usual_calls) == 4
+    for options in ({"draws": 50}, {"draws": 130, "chains": 3}):
+        found, calls = work(ts.sample, PANEL, **options)
+        assert calls == usual_calls
+        assert found.stats.method.tolist() == ["nuts"] + ["importance"] * 21
+        assert set(found.stats.status) == {"ok"}
+        assert found.stats.ess.max() <= found.curve.shape[1]
+
+
+def test_fewer_draws_do_not_hide_poor_weights(poor_weights):
+    stats = ts.sample(PANEL, "nelson-siegel", method="importance", draws=50).stats
+    assert stats.status.tolist() == ["unsafe"] + ["ok"] * 21
+    assert "only 30 of the 1,000 made are effective" in stats.reason.iloc[0]
+
+
+def test_a_backtest_with_fewer_draws_runs_no_chain(work):
+    assert chains_in(work(ts.backtest, PANEL, hide_after=8, draws=50)[1]) == 0
+
+
+def test_a_short_chain_is_the_start_of_the_usual_one_from_the_same_code(work):
+    usual, usual_calls = work(ts.sample, DAY)
+    found, calls = work(ts.sample, DAY, draws=50)
+    assert calls == usual_calls
+    np.testing.assert_array_equal(found.curve.steps[:50], usual.curve.steps[:50])
+    assert found.stats.status.item() == "unsafe"
+
+
+@pytest.mark.parametrize(("divergent", "runs"), [(0, 1), (20, 2)])
+def test_a_lone_chain_runs_again_only_if_it_diverged(work, monkeypatch, divergent, runs):
+    nuts = kernels.nuts
+    monkeypatch.setattr(diagnostics, "LEAST_ESS", np.inf)
+    monkeypatch.setattr(
+        kernels, "nuts", lambda *args: nuts(*args)._replace(diverging=np.arange(1000) < divergent)
+    )
+    assert chains_in(work(ts.sample, DAY, chains=1)[1]) == runs
+
+
+def test_smith_wilson_judges_its_weights_on_a_whole_pool():
+    quotes = ts.example("euro-swaps")
+    usual, found = (ts.sample(quotes, "eiopa", draws=draws) for draws in (250, 50))
+    np.testing.assert_array_equal(found.curve.ufr, usual.curve.ufr[:200])
+    assert found.stats.status.item() == "ok"
+
+
+def test_the_diagnostics_are_numpyros():
+    from numpyro.diagnostics import effective_sample_size
+    from scipy import signal, stats
+
+    noise = np.random.default_rng(0).normal(size=(3, 300, 2))
+    draws = signal.lfilter([1], [1, -0.7], noise, axis=1).round(1)
+    ranks = stats.rankdata(np.concatenate(np.split(draws, 2, axis=1)).reshape(-1, 2), axis=0)
+    scores = stats.norm.ppf((ranks - 0.375) / 900.25).reshape(6, 150, 2)
+    np.testing.assert_allclose(diagnostics.rhat_and_ess(draws)[1], effective_sample_size(scores))
+
+
+@pytest.mark.slow
+def test_a_later_process_compiles_nothing_and_imports_no_sampler():
+    script = """
+import sys, jax, termstruct as ts
+events = []
+jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
+ts.sample(ts.example("colombia").at("2006-06-13"), "nelson-siegel", draws=8)
+print([x for x in events if "backend_compile" in x], {"numpyro", "scipy.stats"} & set(sys.modules))
+"""
+    line = [sys.executable, "-c", script]
+    runs = [subprocess.run(line, capture_output=True, text=True, check=True) for _ in range(2)]
+    assert runs[1].stdout.strip() == "[] set()"
