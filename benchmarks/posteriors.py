@@ -24,6 +24,7 @@ from termstruct.bayes.diagnostics import rhat_and_ess
 from termstruct.runtime.threads import map_threads
 
 CHAINS = 4
+SINGLE_DATES = slice(None, None, -400)
 
 
 def compiled_peer(model: Any) -> Callable[[Any], np.ndarray]:
@@ -53,8 +54,8 @@ def long_rates(post: ts.Posterior) -> list[np.ndarray]:
     from an autocorrelation. So they are put side by side, as they would be in a Metropolis chain.
     """
     rng, dates, found = np.random.default_rng(0), len(post.stats), []
-    rates = np.reshape(post.curve.zero(30), (dates, -1))
-    decays = np.reshape(getattr(post.curve, "formula", post.curve).tau1, (dates, -1))
+    rates = np.asarray(post.curve.zero(30)).reshape(dates, -1)
+    decays = np.asarray(getattr(post.curve, "formula", post.curve).tau1).reshape(dates, -1)
     for method, drawn, decay in zip(post.stats.method, rates, decays, strict=True):
         order = np.arange(len(drawn))
         if method == "importance":
@@ -79,7 +80,7 @@ def against_peer(table: pd.DataFrame, discrepancy: bool) -> None:
     """The latency of one date for each sampler, and our throughput on all the dates."""
     print(f"Svensson on par yields, {'with' if discrepancy else 'without'} the discrepancy")
     sample = partial(ts.sample, discrepancy=discrepancy, progress=False)
-    days = [ts.Quotes.from_yields(row, unit="percent") for _, row in table[::-400].iterrows()]
+    days = [ts.Quotes.from_yields(row, unit="percent") for _, row in table[SINGLE_DATES].iterrows()]
     models = [ts.numpyro_model(day, discrepancy=discrepancy) for day in days]
     compiling, peer = timed(lambda: compiled_peer(models[0]))
     theirs = report("NumPyro's NUTS", [timed(partial(peer, x)) for x in models], compiling)
