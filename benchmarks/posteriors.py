@@ -24,7 +24,6 @@ from termstruct.bayes.diagnostics import rhat_and_ess
 from termstruct.runtime.threads import map_threads
 
 CHAINS = 4
-SINGLE_DATES = slice(None, None, -400)
 
 
 def compiled_peer(model: Any) -> Callable[[Any], np.ndarray]:
@@ -55,7 +54,7 @@ def long_rates(post: ts.Posterior) -> list[np.ndarray]:
     """
     rng, dates, found = np.random.default_rng(0), len(post.stats), []
     rates = np.asarray(post.curve.zero(30)).reshape(dates, -1)
-    decays = np.asarray(getattr(post.curve, "formula", post.curve).tau1).reshape(dates, -1)
+    decays = np.asarray(post.curve.formula.tau1).reshape(dates, -1)
     for method, drawn, decay in zip(post.stats.method, rates, decays, strict=True):
         order = np.arange(len(drawn))
         if method == "importance":
@@ -76,12 +75,12 @@ def report(name: str, runs: list[tuple[float, np.ndarray]], compiling: float) ->
     return float(rate)
 
 
-def against_peer(table: pd.DataFrame, discrepancy: bool) -> None:
+def against_peer(table: pd.DataFrame) -> None:
     """The latency of one date for each sampler, and our throughput on all the dates."""
-    print(f"Svensson on par yields, {'with' if discrepancy else 'without'} the discrepancy")
-    sample = partial(ts.sample, discrepancy=discrepancy, progress=False)
-    days = [ts.Quotes.from_yields(row, unit="percent") for _, row in table[SINGLE_DATES].iterrows()]
-    models = [ts.numpyro_model(day, discrepancy=discrepancy) for day in days]
+    print("Svensson on US par yields")
+    sample = partial(ts.sample, progress=False)
+    days = [ts.Quotes.from_yields(row, unit="percent") for _, row in table[::-400].iterrows()]
+    models = [ts.numpyro_model(day) for day in days]
     compiling, peer = timed(lambda: compiled_peer(models[0]))
     theirs = report("NumPyro's NUTS", [timed(partial(peer, x)) for x in models], compiling)
     for method in ("nuts", "importance"):
@@ -109,8 +108,7 @@ def main() -> None:
     os.environ["TERMSTRUCT_COMPILE_CACHE"] = "off"  # so that both sides compile
     warnings.simplefilter("ignore", ts.TermstructWarning)
     table = treasury_yields().drop(columns=2 / 12).dropna().iloc[-1000:]
-    for discrepancy in (True, False):
-        against_peer(table, discrepancy)
+    against_peer(table)
     fewer_draws(table)
 
 
