@@ -18,6 +18,7 @@ from termstruct.numerics.matrices import apply
 Outcome = TypeVar("Outcome", bound=tuple)
 
 _LONGEST_STEP = 1.0
+_NEAR = 1e-10  # A point this near a bound is put on it, since the last step would be lost in noise.
 
 
 class Minimum(NamedTuple):
@@ -65,15 +66,16 @@ def descend(
             inverse = jnp.where(blocked[i], held, inverse)
         step = -apply(inverse, at.gradient * ~blocked) * ~blocked
         step /= jnp.maximum(1, jnp.max(jnp.abs(step)) / _LONGEST_STEP)
-        # Stopping at the first bound keeps the direction. The excess is clipped, to land on it.
+        # Stopping at the first bound keeps the direction, which clipping would not.
         room = jnp.where(step > 0, high - at.x, low - at.x) / step
-        return step * jnp.min(jnp.where(room > 0, room * (1 + 1e-9), 1.0), initial=1.0)
+        return step * jnp.min(jnp.where(room > 0, room, 1.0), initial=1.0)
 
     objective = jax.jit(objective)  # so that finding its result's shapes does not trace it again
 
     def advance(state: tuple[Minimum, Outcome, Array, Array]) -> tuple:
         old, kept, step, evaluations = state
-        x = jnp.clip(old.x + step, low, high)
+        x = old.x + step
+        x = jnp.where(x < low + _NEAR, low, jnp.where(x > high - _NEAR, high, x))
         outcome = objective(x)
         value, gradient = outcome[:2]
         s, promised = x - old.x, jnp.sum(old.gradient * (x - old.x))
@@ -89,8 +91,9 @@ def descend(
 
     def unfinished(state: tuple[Minimum, Outcome, Array, Array]) -> Array:
         at, _, step, evaluations = state
-        at_bound = ((at.x + step < low) & (at.x > low)) | ((at.x + step > high) & (at.x < high))
-        promising = (-jnp.sum(at.gradient * step) / 2 > tolerance) | at_bound.any()
+        ahead = at.x + step
+        lands = ((ahead < low + _NEAR) & (at.x > low)) | ((ahead > high - _NEAR) & (at.x < high))
+        promising = (-jnp.sum(at.gradient * step) / 2 > tolerance) | lands.any()
         return (evaluations == 0) | (promising & (evaluations < most))
 
     first = start._replace(value=jnp.full((), jnp.inf, float), gradient=jnp.zeros_like(start.x))

@@ -43,7 +43,7 @@ class Kernel:
         local: Whether the result costs less to compute than to send or save. Such a kernel skips
             the cluster and the checkpoint.
         brief: Whether one date takes only milliseconds. Its user then waits for little but the
-            compiler, so it is compiled in haste, and for a chunk of one date without optimisation.
+            compiler, so a chunk of one date is compiled without optimisation.
     """
 
     def __init__(
@@ -146,9 +146,9 @@ class Kernel:
         places = [replicated] * (len(leaves) - len(lengths))
         places += [replicated if size == 1 else by_date for size in lengths]
         used = tuple(replicated.device_set if mesh is None else mesh.devices.flat)
-        haste = self.brief * (2 if length == 1 else 1)
+        hurried = self.brief and length == 1
         kinds = tuple(map(_kind, leaves, places))
-        program = _program(self, Signature(static, structure, kinds, used, haste), mesh)
+        program = _program(self, Signature(static, structure, kinds, used, hurried), mesh)
         if length > 1 and program.memory > memory.budget(used[0]):
             return self._in_halves(device, args, length)
         # The arguments are constants even if the user's code is being traced, as around `refit`.

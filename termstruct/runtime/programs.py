@@ -57,14 +57,14 @@ class Signature(NamedTuple):
         structure: That of the other arguments.
         leaves: The shape, type and placement of each of their arrays.
         devices: The devices that run the program.
-        haste: From 0 for the fastest code to 2 for the quickest compilation.
+        hurried: Whether to compile without optimisation.
     """
 
     static: tuple
     structure: Any
     leaves: tuple[jax.ShapeDtypeStruct, ...]
     devices: tuple[Any, ...]
-    haste: int
+    hurried: bool
 
 
 def build(
@@ -115,16 +115,18 @@ def _lower(name: str, function: Callable[..., Any], signature: Signature) -> tup
 
 
 def _options(signature: Signature) -> dict[str, Any] | None:
-    """XLA's options that trade the speed of a CPU's code for that of compiling it."""
+    """XLA's options that trade the speed of a CPU's code for that of compiling it.
+
+    They apply to this program alone, and give way to the user's XLA_FLAGS.
+    """
     if signature.devices[0].platform != "cpu":
         return None
-    options: dict[str, Any] = {}
+    # Level 0 more than halves the compile time and triples the run time. Level 1 costs nothing.
+    options: dict[str, Any] = {"xla_backend_optimization_level": 0 if signature.hurried else 1}
     # Later versions lack these older emitters, which save a third of the time and cost up to 10%.
-    if signature.haste >= 1 and jax.__version_info__[:2] == (0, 10):
+    if jax.__version_info__[:2] == (0, 10):
         options["xla_cpu_use_fusion_emitters"] = False
-    if signature.haste >= 2:  # This more than halves what is left, and triples the run time.
-        options["xla_backend_optimization_level"] = 0
-    return options or None
+    return {name: x for name, x in options.items() if name not in os.environ.get("XLA_FLAGS", "")}
 
 
 def _memory(executable: Any) -> int:

@@ -6,6 +6,7 @@ import pytest
 import statsmodels.api as sm
 from scipy import optimize, stats
 from statsmodels.sandbox.regression.gmm import LinearIVGMM
+from statsmodels.tools.numdiff import approx_hess3
 
 import termstruct as ts
 
@@ -122,3 +123,20 @@ def test_options_that_would_do_nothing_are_refused(options, message):
 def test_least_squares_points_to_the_methods_that_have_bands(colombia):
     with pytest.raises(ts.InputError, match="method='ml'"):
         ts.fit(colombia, "nelson-siegel").bands([10])
+
+
+@pytest.mark.slow
+def test_where_a_hump_vanishes_the_errors_come_from_the_hessian(ust):
+    """At beta2 = 0 a move in tau1 is a move in the betas, so the information is singular."""
+    row = ust.loc["2004-10-01"].dropna() / 100
+    fit = ts.fit(ts.Quotes.from_yields(row), method="ml")
+    x, years = fit.params.to_numpy()[0], row.index.to_numpy()
+    assert abs(x[2]) < 1e-6
+
+    def cost(x):
+        return np.sum((oracles.zero(x, years) - row) ** 2) / (2e-8 * fit.stats.noise_bp.item() ** 2)
+
+    hessian = approx_hess3(x, cost, 1e-4 * np.maximum(np.abs(x), 0.05))
+    expected = np.sqrt(np.diag(np.linalg.inv(hessian)) * len(row) / (len(row) - 6))
+    np.testing.assert_allclose(fit.std_errors().iloc[0], expected, rtol=0.02)
+    assert (fit.std_errors("sandwich").iloc[0] / expected).between(0.5, 2).all()

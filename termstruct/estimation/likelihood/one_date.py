@@ -153,31 +153,35 @@ def _roots(
     slopes = jax.jacfwd(at(target.errors))(own)
     if target.method == "gmm":
         moved = date.instruments @ slopes
-        root, expected = _root_of_inverse(moved.T @ moved), jnp.array(False)
-        scores = (date.instruments * errors).T @ moved
+        root, expected = _root_of_inverse(moved.T @ moved)[0], jnp.array(False)
+        scores = (date.instruments * errors).T @ moved @ root
     else:
         likelihood, noise = target.likelihood, jnp.exp(x[-1])
         penalty = target.penalty_hessian(date, x)[np.ix_(moving, moving)]
-        metric = _root_of_inverse(likelihood.information * slopes.T @ slopes / noise**2 + penalty)
+        information = likelihood.information * slopes.T @ slopes / noise**2 + penalty
+        metric, singular = _root_of_inverse(information)
         # Whitened by the expected information, a sound Hessian is near the identity.
         curvature = jax.hessian(lambda own: -jnp.sum(at(target.pointwise)(own)))(own)
-        whitened = metric.T @ (curvature + penalty) @ metric
-        shifts = np.array([0, _LEAST_CURVATURE])[:, None, None] * np.eye(len(own))
-        roots, pivots = jax.vmap(inverse_root)(whitened - shifts)
+        whitened, identity = metric.T @ (curvature + penalty) @ metric, np.eye(len(own))
+        shifted = jnp.stack([whitened, whitened - _LEAST_CURVATURE * identity])
+        roots, pivots = jax.vmap(inverse_root)(shifted)
         expected = bound | ~(pivots[1] > 0)
         root = jnp.where(expected, metric, metric @ roots[0])
         pulls = likelihood.irls_weights(errors, noise) * errors / noise**2
-        scores = jnp.vstack(
-            [pulls[:, None] * slopes, jnp.diag(jnp.sqrt(jnp.abs(jnp.diag(penalty))))]
-        )
-    meat = (scores @ root).T @ (scores @ root)
+        of_prior = jnp.sqrt(jnp.abs(jnp.diag(penalty)))[:, None] * root
+        # No score moves along a singular direction, so there the sandwich follows the Hessian.
+        unseen = singular * (identity - root.T @ information @ root)
+        scores = jnp.vstack([pulls[:, None] * slopes @ root, of_prior, unseen])
+    meat = scores.T @ scores
     sandwich = root @ meat @ inverse_root(meat)[0]
     return jnp.sqrt(size / (size - len(own))) * jnp.stack([root, sandwich]), expected
 
 
-def _root_of_inverse(information: Array) -> Array:
-    """Where a hump's beta is 0, the information is singular. The ridge then gives a huge variance.
+def _root_of_inverse(information: Array) -> tuple[Array, Array]:
+    """A root of the inverse, and whether the information is singular, as when a hump's beta is 0.
 
-    Leaving that direction out would report an undetermined parameter as known exactly.
+    A tiny ridge then gives a huge variance. Leaving that direction out would report an
+    undetermined parameter as known exactly.
     """
-    return inverse_root(information * (1 + 1e-12 * np.eye(len(information))))[0]
+    root, pivot = inverse_root(information * (1 + 1e-13 * np.eye(len(information))))
+    return root, pivot < 1e-10
