@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, Literal, TypeAlias, get_args, overload
 
 import pandas as pd
@@ -14,6 +15,7 @@ from termstruct.choices import CalibrationMethod, DateLike, DynamicModelName, Vo
 from termstruct.curves.base import Curve
 from termstruct.dynamics.calibration.catalogue import MODELS
 from termstruct.dynamics.calibration.data import CalibrationData
+from termstruct.dynamics.calibration.lockstep import Subject, run_plan, run_plans
 from termstruct.dynamics.calibration.maximum_likelihood import ParameterEstimate, maximum_likelihood
 from termstruct.dynamics.calibration.posterior_sampler import sample_posterior
 from termstruct.dynamics.calibration.specification import ClosedForm, Specification
@@ -182,7 +184,8 @@ def calibrate(
         draws: Draws per chain: by default 1,000, or up to 3,000 for a history of one or two rates.
         warmup: The number of steps in which a chain tunes itself.
         chains: The number of chains.
-        device, executor, checkpoint: As for `fit`. The last two serve the chains of "bayes".
+        device, executor, checkpoint: As for `fit`. They serve the searches of "ml", which take many
+            series at a time, and the chains of "bayes".
         progress: Whether to show a progress bar.
 
     >>> import termstruct as ts
@@ -205,47 +208,54 @@ def calibrate(
         given = dt, factors, maturities, curve, long_run, unit, shift
         return parse.set_up(data, name, *given, (policy_rate, policy_until))
 
-    def estimate(
-        job: tuple[Specification, CalibrationData], length: int, bar: bool | None
-    ) -> ParameterEstimate:
-        form, data = job
-        held, own = parse.held(form, fixed), parse.own_priors(form, priors)
-        if not bayes:
-            return maximum_likelihood(form, data, held, length, seed)
-        if isinstance(form, ClosedForm) or len(held) == len(form.parameters):
+    def subject_of(job: tuple[Specification, CalibrationData], length: int) -> Subject:
+        return Subject.of(*job, parse.held(job[0], fixed), length)
+
+    def posterior(subject: Subject, bar: bool | None) -> ParameterEstimate:
+        form = subject.model
+        own = parse.own_priors(form, priors)
+        if isinstance(form, ClosedForm) or len(subject.fixed) == len(form.parameters):
             raise InputError(f"As set up, {name} has nothing to sample. Use method='ml'.")
-        shape = chains, warmup, draws or form.draws
-        return sample_posterior(*job, held, own, length, seed, shape, bar)
+        return sample_posterior(subject, own, seed, (chains, warmup, draws or form.draws), bar)
+
+    likeliest = partial(maximum_likelihood, seed=seed)
+
+    def estimate_all(subjects: list[Subject]) -> list[ParameterEstimate | TermstructError]:
+        if not bayes:
+            return run_plans(likeliest, subjects, progress)
+        work = partial(_attempt, partial(posterior, bar=False))
+        return map_threads(work, subjects, title="Calibrating", progress=progress)
 
     options: tuple[Any, ...] = (name, bayes, dt, factors, maturities, curve, fixed)
     options += (parse.prior_pairs(priors), seed, draws, warmup, chains, unit, shift)
     with running(device, executor, checkpoint, parse.recordable(history), options, progress):
         if (batch := parse.several(history, name, unit)) is not None:
-            return _several(name, batch, prepare, estimate, progress)
-        job = prepare(history)
-        found = estimate(job, 0, progress)
-    result = Calibration(name, *job, found)
+            return _several(name, batch, prepare, subject_of, estimate_all)
+        subject = subject_of(prepare(history), 0)
+        found = posterior(subject, progress) if bayes else run_plan(likeliest, subject)
+    result = Calibration(name, subject.model, subject.data, found)
     for fault in model_of(result).faults:
         warn(fault)
     return result
 
 
 def _several(
-    name: str, batch: Mapping[Any, Any], prepare: Any, estimate: Any, progress: bool | None
+    name: str, batch: Mapping[Any, Any], prepare: Any, subject_of: Any, estimate_all: Any
 ) -> Calibrations:
     jobs = [_attempt(prepare, data) for data in batch.values()]
     # All the series are padded to one length, so that they share one compilation.
     length = max((len(job[1].table) for job in jobs if isinstance(job, tuple)), default=0)
+    jobs = [_attempt(subject_of, job, length) if isinstance(job, tuple) else job for job in jobs]
+    estimates = iter(estimate_all([job for job in jobs if isinstance(job, Subject)]))
 
     def finish(job: Any) -> Calibration | tuple[str, str]:
-        found = _attempt(estimate, job, length, False) if isinstance(job, tuple) else job
+        found = next(estimates) if isinstance(job, Subject) else job
         if isinstance(found, TermstructError):
             status = Status.BAD_INPUT if isinstance(found, InputError) else Status.NOT_CONVERGED
             return status.value, str(found)
-        return Calibration(name, job[0], job[1], found)
+        return Calibration(name, job.model, job.data, found)
 
-    outcomes = map_threads(finish, jobs, title="Calibrating", progress=progress)
-    results = Calibrations(dict(zip(batch, outcomes, strict=True)))
+    results = Calibrations(dict(zip(batch, map(finish, jobs), strict=True)))
     stats = results.stats
     lines = [f"{key}: {reason}" for key, reason in stats.reason[stats.status != Status.OK].items()]
     if not len(results):

@@ -18,20 +18,10 @@ from termstruct.array_types import Floats
 from termstruct.bayes.diagnostics import Diagnostics
 from termstruct.bayes.mixture import Mixture
 from termstruct.bayes.nuts import Jump, Trace, run_chain, run_chains
-from termstruct.dynamics.calibration.data import CalibrationData
-from termstruct.dynamics.calibration.maximum_likelihood import (
-    Mode,
-    ParameterEstimate,
-    cost_of,
-    find_modes,
-    reported,
-)
-from termstruct.dynamics.calibration.specification import (
-    ParameterSpace,
-    Specification,
-    Values,
-    loglik_and_gradient,
-)
+from termstruct.dynamics.calibration.lockstep import Subject, run_plan
+from termstruct.dynamics.calibration.maximum_likelihood import ParameterEstimate, reported
+from termstruct.dynamics.calibration.modes import Mode, cost_at, find_modes
+from termstruct.dynamics.calibration.specification import ParameterSpace, Specification, Values
 from termstruct.estimation.priors.prior import Prior
 from termstruct.runtime.kernel import kernel
 
@@ -41,30 +31,30 @@ _MODES = 4
 
 
 def sample_posterior(
-    model: Specification,
-    data: CalibrationData,
-    fixed: Mapping[str, float],
+    subject: Subject,
     priors: Mapping[str, Prior],
-    length: int,
     seed: int,
     shape: tuple[int, int, int],
     progress: bool | None,
 ) -> ParameterEstimate:
     """Draw from the posterior. `shape` is the number of chains, warm-up steps and draws."""
     chains, warmup, draws = shape
-    arrays = model.arrays(data, length)
+    model, _, arrays, fixed = subject
     space = ParameterSpace.of({**model.parameters, **priors}, fixed)
-    modes = find_modes(model, data, arrays, space, fixed, prior_weight=1.0)
+    modes = run_plan(lambda _: find_modes(subject, space, prior_weight=1.0), subject)
     mode, jump = modes[0], None
     means = np.array([name.startswith("mean") for name in model.parameters if name not in fixed])
     if model.restarts:
         jump = _mode_jump(modes)
     elif model.needs_stationarity and means.any():
         jump = _mean_jump(mode, means)
-    cost = cost_of(model, arrays, space, 1.0)
+
+    def cost(u: Floats, prior_weight: float) -> float:
+        return run_plan(lambda _: cost_at(space, u, prior_weight), subject)
+
     starts = np.random.default_rng(seed).normal(size=(chains, len(mode.u)))
     for start in starts:  # move each start towards the mode until its density is reasonable
-        while cost(mode.u + mode.basis @ start)[0] > mode.cost + 10 * len(start):
+        while cost(mode.u + mode.basis @ start, 1.0) > mode.cost + 10 * len(start):
             start /= 2
 
     def chain(_: int, number: int) -> Trace:
@@ -77,7 +67,7 @@ def sample_posterior(
     values = np.median(found, axis=(0, 1))
     warning = Diagnostics.of(u, sampler["diverging"]).warning
     errors = (reported(model, found) - reported(model, values)).std(axis=(0, 1))
-    loglik = float(loglik_and_gradient(model, values, arrays)[0])
+    loglik = -cost(space.coordinates(values), 0.0)
     faults = (warning,) if warning else ()
     return ParameterEstimate("bayes", values, errors, loglik, dict(fixed), faults, found, sampler)
 

@@ -241,18 +241,6 @@ def stationarity_warnings(speeds: Any, data: CalibrationData) -> list[str]:
 
 
 @partial(jax.jit, static_argnums=0)
-def loglik_and_gradient(model: Specification, vector: Array, arrays: Any) -> tuple[Array, Array]:
-    """Return the log-likelihood and its gradient. Every search shares this one compilation."""
-    return jax.value_and_grad(lambda x: model.loglik(Values(model, x), arrays))(vector)
-
-
-@partial(jax.jit, static_argnums=0)
-def hessian_times(model: Specification, vector: Array, arrays: Any, direction: Array) -> Array:
-    """Return the Hessian of the log-likelihood times a direction, by automatic differentiation."""
-    return jax.jvp(lambda x: loglik_and_gradient(model, x, arrays)[1], (vector,), (direction,))[1]
-
-
-@partial(jax.jit, static_argnums=0)
 def motion_at(model: Specification, vector: Array, arrays: Any, curve: Curve | None) -> Motion:
     """Return `model.motion` at these parameters, from compiled code."""
     return model.motion(Values(model, vector), arrays, curve)
