@@ -1,6 +1,6 @@
-"""Dynamic Nelson-Siegel against statsmodels, and Hull-White paths against QuantLib.
+"""Calibration against statsmodels and SciPy, and Hull-White paths against QuantLib.
 
-Run `python benchmarks/dynamics.py`. The fit needs the reference data: set TERMSTRUCT_DATA.
+Run `python benchmarks/dynamics.py`. Nelson-Siegel needs the reference data: set TERMSTRUCT_DATA.
 """
 
 from __future__ import annotations
@@ -17,7 +17,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import QuantLib as ql
-from scipy import linalg
+from scipy import linalg, optimize, special
+from statsmodels.tools.numdiff import approx_hess
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 
 import termstruct as ts
@@ -25,6 +26,7 @@ from termstruct.api.simulating import simulate
 
 DATA = Path(os.environ.get("TERMSTRUCT_DATA", Path(__file__).parents[2] / "shared" / "data"))
 PATHS, STEPS, YEARS = 100_000, 360, 30.0
+SERIES, MONTHS = 512, 480
 
 
 def timed(work: Callable[[], Any]) -> tuple[Any, float]:
@@ -82,6 +84,43 @@ def nelson_siegel() -> None:
     print(f"  {peer / seconds:.1f} times as fast; compiling took {first - seconds:.1f} s more")
 
 
+def cir_by_scipy(rates: np.ndarray) -> tuple[float, np.ndarray]:
+    """The log-likelihood and standard errors, by L-BFGS-B in logs from a regression's estimates."""
+    before, after = rates[:-1], rates[1:]
+
+    def cost(logs: np.ndarray) -> float:
+        speed, mean, sigma = np.exp(logs)
+        c, order = 2 * speed / (sigma**2 * -np.expm1(-speed / 12)), 2 * speed * mean / sigma**2 - 1
+        u, v = np.sqrt(c * before * np.exp(-speed / 12)), np.sqrt(c * after)
+        bessel = np.log(special.ive(order, 2 * u * v))
+        return -np.sum(np.log(c) - (u - v) ** 2 + order * np.log(v / u) + bessel)
+
+    slope, constant = np.polyfit(before, after, 1, w=before**-0.5)
+    sigma = np.std((after - constant - slope * before) / np.sqrt(before / 12))
+    start = np.log([-12 * np.log(slope), constant / (1 - slope), sigma])
+    found = optimize.minimize(cost, start, method="L-BFGS-B")
+    variances = np.diag(np.linalg.inv(approx_hess(found.x, cost)))
+    return -found.fun, np.exp(found.x) * np.sqrt(variances)
+
+
+def many_series() -> None:
+    truth = ts.dynamics.CIR(0.05, 0.6, 0.05, 0.08)
+    table = simulate(truth, MONTHS / 12, maturities=[], paths=SERIES, progress=False).short_rate.T
+
+    def work() -> Any:
+        return ts.calibrate(table, "cir", dt=1 / 12, progress=False)
+
+    first = timed(work)[1]
+    ours, seconds = timed(work)
+    theirs, peer = timed(lambda: [cir_by_scipy(rates) for rates in table.to_numpy().T])
+    gains = ours.loglik - [loglik for loglik, _ in theirs]
+    print(f"CIR, {SERIES} short rates of {MONTHS} months, with standard errors")
+    print(f"  termstruct   {seconds:6.2f} s")
+    print(f"  SciPy loop   {peer:6.2f} s")
+    print(f"  our log-likelihoods less SciPy's run from {gains.min():.1e} to {gains.max():.1e}")
+    print(f"  {peer / seconds:.1f} times as fast; compiling took {first - seconds:.1f} s more")
+
+
 def peak_megabytes() -> float:
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return peak / (1e6 if sys.platform == "darwin" else 1e3)
@@ -124,6 +163,7 @@ def hull_white() -> None:
 
 def main() -> None:
     hull_white()
+    many_series()
     if DATA.is_dir():
         nelson_siegel()
     else:

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-_EVALUATIONS = 80  # the most that one descent may use
+_EVALUATIONS = 150  # the most that one descent may use
 _NUDGE = 1e-3  # the step of the differences, as a share of a column of the basis
 _RIDGE = 0.1  # this limits the steps along directions in which the objective is flat
 _LONGEST_STEP = 2.0

@@ -16,7 +16,8 @@ from test_dynamics_panels import (
 
 import termstruct as ts
 from termstruct.dynamics.calibration.catalogue import MODELS
-from termstruct.dynamics.calibration.maximum_likelihood import best_mode
+from termstruct.dynamics.calibration.lockstep import Subject, run_plans
+from termstruct.dynamics.calibration.modes import best_mode
 from termstruct.dynamics.calibration.specification import ClosedForm
 
 d = ts.dynamics
@@ -151,10 +152,8 @@ def assert_errors_match_the_profile(result):
     for name in result.params.filter(regex="^(tau|speed|phi33)").index:
         value, error = result.params[name], result.std_errors[name]
         step = min(error, abs(value) / 2)
-        held = (
-            best_mode(model, data, model.arrays(data), {name: value + move})[1]
-            for move in (-step, step)
-        )
+        sides = [Subject.of(model, data, {name: value + move}, 0) for move in (-step, step)]
+        held = [mode for _, mode, _ in run_plans(best_mode, sides)]
         profile = step / np.sqrt(sum(result.loglik + mode.cost for mode in held))
         print(result, name, f"standard error {error:.3g}, profile {profile:.3g}")
         assert error == pytest.approx(profile, rel=0.25), name

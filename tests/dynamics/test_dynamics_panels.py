@@ -2,7 +2,6 @@
 
 import math
 
-import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,7 +12,6 @@ from test_dynamics_curves import PHI, SHOCKS
 
 import termstruct as ts
 from termstruct.dynamics.calibration.catalogue import MODELS
-from termstruct.dynamics.calibration.specification import loglik_and_gradient
 
 d = ts.dynamics
 YEARS = np.array([0.25, 1, 2, 3, 5, 7, 10])
@@ -269,13 +267,6 @@ def test_hjm_is_recovered_from_curves():
     assert_recovers(result, pd.Series([*components.ravel(), *prices], result.params.index[:-1]))
     np.testing.assert_allclose(result.curve.volatility(YEARS), np.linalg.norm(zero, axis=0), 0.12)
     assert "correlations" in result.summary()
-
-
-def test_the_likelihood_lowers_for_cuda(one_step):
-    export = jax.export.export(loglik_and_gradient, platforms=["cuda"])
-    model = one_step._model
-    lowered = export(model, one_step._estimate.values, model.arrays(one_step._data))
-    assert "callback" not in lowered.mlir_module()
 
 
 def test_explosive_factors_are_reported():

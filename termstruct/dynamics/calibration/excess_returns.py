@@ -16,10 +16,9 @@ expected rates without them.
 
 import dataclasses
 from collections.abc import Iterator, Mapping
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -49,6 +48,7 @@ from termstruct.errors import InputError, count
 from termstruct.estimation.priors.prior import Prior
 from termstruct.market.screening import label
 from termstruct.numerics.principal import principal_axes
+from termstruct.runtime.kernel import kernel
 
 _SHORTEST_STEP, _LONGEST_STEP = 24 / 365, 38 / 365
 _FIRST_COLUMN = 2  # The rates at 1 and 2 months stay out of the factors.
@@ -191,7 +191,7 @@ class AdrianCrumpMoench(FactorSpecification, ClosedForm):
         return Motion(last, last._process())
 
     def _rates(self, dynamics: MonthlyDynamics, x: Floats, years: Floats) -> Floats:
-        offsets, loadings = map(np.asarray, _zero_loadings(len(self.maturities), dynamics, years))
+        offsets, loadings = _zero_loadings(len(self.maturities), dynamics, years)
         return offsets + x @ loadings.T
 
     def states(self, p: Values, data: CalibrationData, smoothed: bool) -> tuple[Floats, Floats]:
@@ -268,7 +268,7 @@ class AdrianCrumpMoench(FactorSpecification, ClosedForm):
         return [text] if gaps else []
 
 
-@partial(jax.jit, static_argnums=0)
+@kernel(static=1, shared=None, brief=True)
 def _zero_loadings(months: int, dynamics: MonthlyDynamics, years: Array) -> tuple[Array, Array]:
     a, b = between_months(*dynamics.bond_terms(months), years)
     return a / years, b / years[:, None]

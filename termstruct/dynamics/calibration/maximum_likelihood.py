@@ -151,7 +151,7 @@ def _exact_basis(space: ParameterSpace, mode: Mode) -> Plan[Floats]:
     return np.asarray(mode.basis @ whitening(curvature, mode.basis, RIDGE))
 
 
-@kernel(static=1, lapack=True)
+@kernel(static=1, lapack=True, brief=True)
 def _curvature(
     model: Specification, arrays: Any, values: Array, moves: Array, count: Array
 ) -> Array:

@@ -89,6 +89,10 @@ def find_modes(subject: Subject, space: ParameterSpace, prior_weight: float) -> 
         guesses.append(whole.values(unrestricted[0].u))
     modes = []
     for guess in guesses:
+        if model.held_first:
+            fewer = ParameterSpace.of(model.parameters, {**fixed, **model.held_first})
+            first = yield from local_search(fewer, fewer.coordinates(guess), 0.0)
+            guess = fewer.values(first.u)
         modes.append((yield from local_search(space, space.coordinates(guess), prior_weight)))
     if not any(np.isfinite(mode.cost) for mode in modes):
         raise FitError(

@@ -14,6 +14,7 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any, ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -43,6 +44,7 @@ from termstruct.dynamics.models.gaussian import LinearProcess
 from termstruct.dynamics.paths import Motion
 from termstruct.errors import InputError
 from termstruct.estimation.priors.prior import Prior
+from termstruct.numerics.matrices import invert
 
 USUAL_TAU = 1 / (12 * 0.0609)  # Diebold and Li's decay of 0.0609 per month, as years
 _CALENDAR = np.array([1 / 12, 1 / 4, 1 / 2, 1.0])
@@ -175,7 +177,7 @@ class TwoStep(_Discrete, ClosedForm):
         # A date with too few yields keeps every loading, so that its system is not singular.
         design = (seen | ~enough[:, None])[..., None] * loadings
         targets = design.mT @ jnp.nan_to_num(arrays.values)[..., None]
-        return jnp.linalg.solve(design.mT @ design, targets)[..., 0], enough
+        return (jax.vmap(invert)(design.mT @ design)[0] @ targets)[..., 0], enough
 
     def loglik(self, p: Values, arrays: Sample) -> Array:
         factors, enough = self._factors(p, arrays)

@@ -8,15 +8,14 @@ Bachelier's. The speed and sigma then minimise
 
 from collections.abc import Mapping
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
 from jax.scipy.stats import norm
-from scipy import optimize, special
+from scipy import special
 
 from termstruct.array_types import Floats
 from termstruct.curves.base import Curve
@@ -31,6 +30,7 @@ from termstruct.errors import InputError, choose
 from termstruct.estimation.priors.prior import Prior
 from termstruct.market.compounding import times_a_year
 from termstruct.market.screening import as_numbers
+from termstruct.runtime.kernel import kernel
 
 QUOTED = ("black_vol", "normal_vol", "price")
 _SIDES = {"swaption": 0, "payer": 1, "receiver": -1, "cap": 1, "floor": -1}
@@ -158,7 +158,7 @@ def _undiscounted(
     return np.where(black > 0, side * legs, bachelier)
 
 
-@jax.jit
+@kernel(static=0, shared=None, brief=True)
 def _relative_errors(speed: Array, sigma: Array, book: OptionBook) -> Array:
     values = swaption_value(speed, sigma, book.swaps, book.discounts, book.strike, book.side)
     return book.owners @ values / book.prices - 1
@@ -172,6 +172,9 @@ class HullWhiteOptions(Specification):
     least_dates = 1
     anchored = True
     real_world = False
+    # If the quotes fit exactly, the likelihood has a narrow spike that a search over all three
+    # parameters would climb very slowly. With the error held, it is least squares in the other two.
+    held_first: ClassVar = {"error": 0.001}
 
     @property
     def parameters(self) -> dict[str, Prior]:
@@ -186,27 +189,11 @@ class HullWhiteOptions(Specification):
         free = [name for name in guess if name not in fixed]
         if len(data.table) < len(free):
             raise InputError("One option cannot give both speed and sigma. Add more, or fix speed.")
-        errors = partial(_relative_errors, book=self.arrays(data))
-
-        def residuals(x: Any) -> Floats:
-            terms = {name: np.float64(fixed.get(name, 0)) for name in guess}
-            return np.asarray(errors(**terms | dict(zip(free, np.asarray(x), strict=True))))
-
-        # If the quotes fit exactly, the likelihood has a narrow spike that a search over all three
-        # parameters would climb very slowly. Least squares in the speed and sigma finds it
-        # directly.
-        best = [guess[name] for name in free]
-        if free:
-            low = [{"speed": -1, "sigma": 1e-6}[name] for name in free]
-            exact = dict.fromkeys(("ftol", "xtol", "gtol"), 1e-14)
-            best = optimize.least_squares(
-                residuals, best, bounds=(low, 20), x_scale=best, **exact
-            ).x
-        error = np.sqrt(np.mean(residuals(best) ** 2))
-        return [dict(zip(free, best, strict=True), error=error)]
+        return [guess]
 
     def loglik(self, p: Values, arrays: OptionBook) -> Array:
-        return jnp.sum(norm.logpdf(_relative_errors(p["speed"], p["sigma"], arrays), 0, p["error"]))
+        errors = _relative_errors.function(p["speed"], p["sigma"], arrays)
+        return jnp.sum(norm.logpdf(errors, 0, p["error"]))
 
     def motion(self, p: Values, arrays: Any, curve: Curve | None) -> Motion:
         assert curve is not None
@@ -214,7 +201,7 @@ class HullWhiteOptions(Specification):
         return Motion(model, model._process())
 
     def residuals(self, p: Values, data: CalibrationData) -> pd.DataFrame:
-        errors = np.asarray(_relative_errors(p["speed"], p["sigma"], self.arrays(data)))
+        errors = _relative_errors(p["speed"], p["sigma"], self.arrays(data))
         price = data.table.price
         return data.table.assign(model_price=price * (1 + errors), error_pct=-100 * errors)
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import abc
 import dataclasses
 from collections.abc import Mapping, Sequence
-from functools import partial
 from types import ModuleType
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -20,6 +19,7 @@ from termstruct.dynamics.calibration.data import CalibrationData
 from termstruct.dynamics.paths import Motion
 from termstruct.errors import InputError, count
 from termstruct.estimation.priors.prior import Family, Prior
+from termstruct.runtime.kernel import kernel
 
 # The least value of a positive parameter. Without it, an exact fit has an infinite likelihood.
 FLOOR = 1e-7
@@ -138,6 +138,7 @@ class Specification(abc.ABC):
     least_dates: ClassVar[int] = 12
     draws: ClassVar[int] = 1000  # the default number of draws per chain of NUTS
     restarts: ClassVar[int] = 0  # extra searches from near the best mode, if there are many modes
+    held_first: ClassVar[dict[str, float]] = {}  # values held in a search that improves each start
     needs_stationarity: ClassVar[bool] = False  # whether only stationary values have a likelihood
     anchored: ClassVar[bool] = False  # whether the model takes today's curve as given
     monthly: ClassVar[bool] = False  # whether it reads month ends, at every month of maturity
@@ -240,7 +241,15 @@ def stationarity_warnings(speeds: Any, data: CalibrationData) -> list[str]:
     ]
 
 
-@partial(jax.jit, static_argnums=0)
-def motion_at(model: Specification, vector: Array, arrays: Any, curve: Curve | None) -> Motion:
+def motion_at(model: Specification, vector: Floats, arrays: Any, curve: Curve | None) -> Motion:
     """Return `model.motion` at these parameters, from compiled code."""
+    # Scenarios ask for this once for each posterior draw, which is too little work to send to a
+    # cluster or to keep in a checkpoint. And a user may ask for it while JAX traces their function.
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    with jax.core.eval_context():
+        return jax.device_put(_motion.run(device, (model, vector, arrays, curve)))
+
+
+@kernel(static=1, shared=None, brief=True)
+def _motion(model: Specification, vector: Array, arrays: Any, curve: Curve | None) -> Motion:
     return model.motion(Values(model, vector), arrays, curve)

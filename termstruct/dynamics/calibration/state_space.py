@@ -2,7 +2,6 @@
 
 import abc
 from collections.abc import Mapping
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -21,6 +20,7 @@ from termstruct.dynamics.calibration.specification import Specification, Values
 from termstruct.dynamics.models.gaussian import TransitionMoments
 from termstruct.dynamics.paths import Motion
 from termstruct.errors import InputError
+from termstruct.runtime.kernel import kernel
 
 
 class Split(NamedTuple):
@@ -107,8 +107,8 @@ class StateSpace(FactorSpecification):
         return self.motion_from(p, self.system(p, arrays)[0].mean[arrays.last])
 
     def _run(self, vector: Floats, data: CalibrationData, length: int = 0) -> Any:
-        """Return the result of `_filter_and_smooth` as NumPy arrays."""
-        return jax.device_get(_filter_and_smooth(self, vector, data.sample(length)))
+        """Return the result of `_filter_and_smooth` for these data."""
+        return _filter_and_smooth(self, vector, data.sample(length))
 
     def states(self, p: Values, data: CalibrationData, smoothed: bool) -> tuple[Floats, Floats]:
         mean, covariance = self._run(p.vector, data)[int(smoothed)]
@@ -123,7 +123,7 @@ class StateSpace(FactorSpecification):
         if (terms := _bond_terms(self, p.vector, years)) is None:
             return super().split(p, data, years)
         x = self.states(p, data, True)[0]
-        return Split(*((a + x @ b.T) / years for a, b in jax.device_get(terms)))
+        return Split(*((a + x @ b.T) / years for a, b in terms))
 
     def forecasts(
         self,
@@ -151,7 +151,7 @@ class StateSpace(FactorSpecification):
         return np.vstack(found)
 
 
-@partial(jax.jit, static_argnums=0)
+@kernel(static=1, shared=None, brief=True)
 def _bond_terms(model: StateSpace, vector: Array, years: Array) -> tuple | None:
     """Return the bonds' risk-neutral and real-world terms, or None if there is arbitrage."""
     motion: Any = model.motion_from(Values(model, vector), jnp.zeros(model.factors))
@@ -160,7 +160,7 @@ def _bond_terms(model: StateSpace, vector: Array, years: Array) -> tuple | None:
     return motion.curve._affine(years), motion.process.bond_terms(years)
 
 
-@partial(jax.jit, static_argnums=0)
+@kernel(static=1, shared=None, brief=True)
 def _filter_and_smooth(model: StateSpace, vector: Array, arrays: Sample) -> tuple:
     """Return the filtered and smoothed (mean, covariance), transitions, offsets and loadings."""
     filtered, moves, offset, loadings = model.system(Values(model, vector), arrays)
