@@ -149,6 +149,7 @@ def calibrate(
 
     It returns a `Calibration`. For a dict of histories, or a DataFrame with a short rate in each
     column, it returns `Calibrations`, in which a series that fails gets a status and a reason.
+    Maximum likelihood searches many series at a time, and gives each the result it would get alone.
 
     Args:
         history: A Series of short rates by date ("vasicek", "cir"). Or Quotes on many dates, a fit
@@ -184,8 +185,8 @@ def calibrate(
         draws: Draws per chain: by default 1,000, or up to 3,000 for a history of one or two rates.
         warmup: The number of steps in which a chain tunes itself.
         chains: The number of chains.
-        device, executor, checkpoint: As for `fit`. They serve the searches of "ml", which take many
-            series at a time, and the chains of "bayes".
+        device, executor, checkpoint: As for `fit`. They serve the searches of "ml" and the chains
+            of "bayes".
         progress: Whether to show a progress bar.
 
     >>> import termstruct as ts

@@ -26,6 +26,7 @@ RIDGE = 1e-4
 
 _ROUNDS = 12
 _UNDETERMINED = 3.0  # a standard error of this many prior standard deviations is uninformative
+_LEAST_GAIN = 1e-3  # in log-likelihood, for a released error to stay released
 _HELD_ERROR = 1e-6  # 0.01 bp, at which an error that has collapsed is fixed
 
 
@@ -51,12 +52,32 @@ def best_mode(subject: Subject) -> Plan[tuple[ParameterSpace, Mode, list[str]]]:
 
     A model can fit a few maturities exactly, and their errors' standard deviations then head for 0.
     There the likelihood is flat in them and loses precision, so they are fixed just above 0 and the
-    other parameters are searched again.
+    other parameters are searched again. The flatness can also trap an error that belongs above 0,
+    so each one is then released in turn, at the size of the smallest error that is left.
     """
-    collapsed: list[str] = []
     parameters = subject.model.parameters
-    names, space = np.array(list(parameters)), ParameterSpace.of(parameters, subject.fixed)
+    space = ParameterSpace.of(parameters, subject.fixed)
     mode = (yield from find_modes(subject, space, prior_weight=0.0))[0]
+    space, mode, collapsed = yield from _hold_collapsed(subject, space, mode, [])
+    names = np.array(list(parameters))
+    for name in list(collapsed):
+        values, left = space.values(mode.u), space.positive & np.char.startswith(names, "error")
+        if not left.any():
+            break
+        values[names == name] = values[left].min()
+        others = [other for other in collapsed if other != name]
+        wider = _holding(subject, others)
+        trial = yield from local_search(wider, wider.coordinates(values), 0.0)
+        if trial.cost < mode.cost - _LEAST_GAIN:
+            space, mode, collapsed = yield from _hold_collapsed(subject, wider, trial, others)
+    return space, mode, [other for other in parameters if other in collapsed]
+
+
+def _hold_collapsed(
+    subject: Subject, space: ParameterSpace, mode: Mode, collapsed: list[str]
+) -> Plan[tuple[ParameterSpace, Mode, list[str]]]:
+    """Hold each error that has vanished at the mode, and search again, until no more vanish."""
+    names = np.array(list(subject.model.parameters))
     while True:
         values = space.values(mode.u)
         # A tiny error that the data determine well is no collapse: the rates are merely precise.
@@ -64,10 +85,14 @@ def best_mode(subject: Subject) -> Plan[tuple[ParameterSpace, Mode, list[str]]]:
         new = names[vanished & space.positive & np.char.startswith(names, "error")].tolist()
         if not new:
             return space, mode, collapsed
-        collapsed += new
-        held = {**subject.fixed, **dict.fromkeys(collapsed, _HELD_ERROR)}
-        space = ParameterSpace.of(parameters, held)
+        collapsed = collapsed + new
+        space = _holding(subject, collapsed)
         mode = yield from local_search(space, space.coordinates(values), 0.0)
+
+
+def _holding(subject: Subject, collapsed: list[str]) -> ParameterSpace:
+    held = {**subject.fixed, **dict.fromkeys(collapsed, _HELD_ERROR)}
+    return ParameterSpace.of(subject.model.parameters, held)
 
 
 def undetermined(space: ParameterSpace, basis: Floats) -> Mask:
