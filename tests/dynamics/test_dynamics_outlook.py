@@ -19,6 +19,7 @@ from termstruct.dynamics.calibration.catalogue import MODELS
 from termstruct.dynamics.calibration.lockstep import Subject, run_plans
 from termstruct.dynamics.calibration.modes import best_mode
 from termstruct.dynamics.calibration.specification import ClosedForm
+from termstruct.runtime.execution import running
 
 d = ts.dynamics
 
@@ -128,12 +129,14 @@ def test_near_zero_the_cir_band_still_holds_todays_rate(us_month_ends, end):
 @pytest.mark.slow
 @pytest.mark.parametrize("model", MODELS)
 def test_default_forecasts_are_believable_and_standard_errors_match_the_profile(
-    us_month_ends, uk_month_ends, fama_bliss, model
+    us_month_ends, uk_month_ends, fama_bliss, model, tmp_path
 ):
     for table in (us_month_ends, uk_month_ends, fama_bliss):
-        result, warned = quietly(calibrated, table, model, dt=None)
-        if table is not uk_month_ends:
-            assert_errors_match_the_profile(result)
+        # For CIR, each point of a profile repeats the unrestricted search. A checkpoint shares it.
+        with running(checkpoint=tmp_path if model in ("cir", "chen-scott") else None):
+            result, warned = quietly(calibrated, table, model, dt=None)
+            if table is not uk_month_ends:
+                assert_errors_match_the_profile(result)
         if table is fama_bliss:
             continue
         bands, warned = quietly(result.forecast, [1 / 12, 10, 30], [10], paths=2048)
