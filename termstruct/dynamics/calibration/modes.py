@@ -25,6 +25,7 @@ RIDGE = 1e-4
 """The precision added to each coordinate, so that a flat likelihood has a finite covariance."""
 
 _ROUNDS = 12
+_TRIAL_ROUNDS = 1  # enough to show whether a released error does better
 _UNDETERMINED = 3.0  # a standard error of this many prior standard deviations is uninformative
 _LEAST_GAIN = 1e-3  # in log-likelihood, for a released error to stay released
 _HELD_ERROR = 1e-6  # 0.01 bp, at which an error that has collapsed is fixed
@@ -67,8 +68,9 @@ def best_mode(subject: Subject) -> Plan[tuple[ParameterSpace, Mode, list[str]]]:
         values[names == name] = values[left].min()
         others = [other for other in collapsed if other != name]
         wider = _holding(subject, others)
-        trial = yield from local_search(wider, wider.coordinates(values), 0.0)
+        trial = yield from local_search(wider, wider.coordinates(values), 0.0, _TRIAL_ROUNDS)
         if trial.cost < mode.cost - _LEAST_GAIN:
+            trial = yield from local_search(wider, trial.u, 0.0)
             space, mode, collapsed = yield from _hold_collapsed(subject, wider, trial, others)
     return space, mode, [other for other in parameters if other in collapsed]
 
@@ -132,9 +134,11 @@ def find_modes(subject: Subject, space: ParameterSpace, prior_weight: float) -> 
     return sorted((mode for mode in modes if np.isfinite(mode.cost)), key=lambda mode: mode.cost)
 
 
-def local_search(space: ParameterSpace, u: Floats, prior_weight: float) -> Plan[Mode]:
+def local_search(
+    space: ParameterSpace, u: Floats, prior_weight: float, rounds: int = _ROUNDS
+) -> Plan[Mode]:
     """Return the mode that a search from `u` reaches."""
-    found, free = (yield _search_call(space, u, prior_weight, _ROUNDS)), len(u)
+    found, free = (yield _search_call(space, u, prior_weight, rounds)), len(u)
     basis = found.basis[:free, :free]
     if free:
         basis = basis @ whitening(found.curvature[:free, :free], basis, RIDGE)
