@@ -26,7 +26,7 @@ from termstruct.api.simulating import simulate
 
 DATA = Path(os.environ.get("TERMSTRUCT_DATA", Path(__file__).parents[2] / "shared" / "data"))
 PATHS, STEPS, YEARS = 100_000, 360, 30.0
-SERIES, MONTHS = 512, 480
+SERIES, MONTHS = 256, 480
 
 
 def timed(work: Callable[[], Any]) -> tuple[Any, float]:
