@@ -2,7 +2,6 @@
 
 import abc
 from collections.abc import Mapping
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -15,11 +14,13 @@ from termstruct.array_types import Floats, Ints
 from termstruct.curves.base import Curve
 from termstruct.dynamics.calibration.data import CalibrationData, Sample
 from termstruct.dynamics.calibration.kalman import Filtered, run_filter, smooth
-from termstruct.dynamics.calibration.maximum_likelihood import best_mode
+from termstruct.dynamics.calibration.lockstep import Subject, run_plans, succeeded
+from termstruct.dynamics.calibration.modes import best_mode
 from termstruct.dynamics.calibration.specification import Specification, Values
 from termstruct.dynamics.models.gaussian import TransitionMoments
 from termstruct.dynamics.paths import Motion
 from termstruct.errors import InputError
+from termstruct.runtime.kernel import kernel
 
 
 class Split(NamedTuple):
@@ -106,8 +107,8 @@ class StateSpace(FactorSpecification):
         return self.motion_from(p, self.system(p, arrays)[0].mean[arrays.last])
 
     def _run(self, vector: Floats, data: CalibrationData, length: int = 0) -> Any:
-        """Return the result of `_filter_and_smooth` as NumPy arrays."""
-        return jax.device_get(_filter_and_smooth(self, vector, data.sample(length)))
+        """Return the result of `_filter_and_smooth` for these data."""
+        return _filter_and_smooth(self, vector, data.sample(length))
 
     def states(self, p: Values, data: CalibrationData, smoothed: bool) -> tuple[Floats, Floats]:
         mean, covariance = self._run(p.vector, data)[int(smoothed)]
@@ -122,7 +123,7 @@ class StateSpace(FactorSpecification):
         if (terms := _bond_terms(self, p.vector, years)) is None:
             return super().split(p, data, years)
         x = self.states(p, data, True)[0]
-        return Split(*((a + x @ b.T) / years for a, b in jax.device_get(terms)))
+        return Split(*((a + x @ b.T) / years for a, b in terms))
 
     def forecasts(
         self,
@@ -134,9 +135,11 @@ class StateSpace(FactorSpecification):
         refit: int,
     ) -> Floats:
         dates, found = len(data.table), []
-        for block in np.split(origins - first, np.arange(refit, len(origins), refit)):
-            known = data.between(first, first + block[0] + 1)
-            space, mode, _ = best_mode(self, known, self.arrays(known, dates), fixed)
+        blocks = np.split(origins - first, np.arange(refit, len(origins), refit))
+        known = [data.between(first, first + block[0] + 1) for block in blocks]
+        outcomes = run_plans(best_mode, [Subject.of(self, past, fixed, dates) for past in known])
+        for block, outcome in zip(blocks, outcomes, strict=True):
+            space, mode, _ = succeeded(outcome)
             vector = space.values(mode.u)
             # A filtered factor uses no later yield, so one pass serves the whole block.
             since = data.between(first, dates)
@@ -148,7 +151,7 @@ class StateSpace(FactorSpecification):
         return np.vstack(found)
 
 
-@partial(jax.jit, static_argnums=0)
+@kernel(static=1, shared=None, brief=True)
 def _bond_terms(model: StateSpace, vector: Array, years: Array) -> tuple | None:
     """Return the bonds' risk-neutral and real-world terms, or None if there is arbitrage."""
     motion: Any = model.motion_from(Values(model, vector), jnp.zeros(model.factors))
@@ -157,7 +160,7 @@ def _bond_terms(model: StateSpace, vector: Array, years: Array) -> tuple | None:
     return motion.curve._affine(years), motion.process.bond_terms(years)
 
 
-@partial(jax.jit, static_argnums=0)
+@kernel(static=1, shared=None, brief=True)
 def _filter_and_smooth(model: StateSpace, vector: Array, arrays: Sample) -> tuple:
     """Return the filtered and smoothed (mean, covariance), transitions, offsets and loadings."""
     filtered, moves, offset, loadings = model.system(Values(model, vector), arrays)
