@@ -27,7 +27,7 @@ def test_bfgs_within_bounds_agrees_with_scipy(seed):
     rng = np.random.default_rng(seed)
     design = rng.normal(size=(7, 4)) + 2 * rng.normal(size=(7, 1))
     target, low, high = 3 * rng.normal(size=7), -rng.random(4), rng.random(4)
-    expected = optimize.lsq_linear(design, target, (low, high), "bvls").x
+    expected = optimize.lsq_linear(design, target, (low, high), "bvls", max_iter=99).x
     np.testing.assert_allclose(least_within(design, target, low, high), expected, atol=1e-5)
 
 

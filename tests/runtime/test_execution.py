@@ -62,6 +62,19 @@ def every_job(colombia):
     ts.sample(ts.example("euro-swaps"), "eiopa")
     short = ts.simulate(ts.dynamics.Vasicek(0.03, 0.5, 0.04, 0.01), 40, paths=2).short_rate.iloc[0]
     ts.calibrate(short, "vasicek", "bayes", dt=1 / 12)
+    ts.calibrate(short, "vasicek", dt=1 / 12)
+    monthly = oracles.noisy_rates((0.05, -0.02, 0.02, 2.0), dates=90, tenors=oracles.TENORS[1:9])
+    drift = 1e-3 * np.random.default_rng(0).normal(size=(90, 3)).cumsum(axis=0)
+    monthly += drift @ np.exp(-np.outer([0, 0.3, 2], monthly.columns))
+    history = ts.Quotes.from_yields(monthly.set_axis(pd.date_range("2000", periods=90, freq="ME")))
+    with warnings.catch_warnings(action="ignore", category=ts.TermstructWarning):
+        ts.calibrate(history, "diebold-li")
+        ts.calibrate(history, "vasicek").term_premium([5])
+        ts.calibrate(history, "adrian-crump-moench", factors=3).term_premium([5])
+        options = pd.DataFrame(
+            {"expiry": [1, 2, 5], "tenor": 5, "normal_vol": [0.009, 0.0085, 0.008]}
+        )
+        ts.calibrate(options, "hull-white", curve=ts.NelsonSiegelCurve(0.04, -0.01, 0, 2))
     for name in ("hjm", "diebold-li"):  # their forecasts revert, and carry errors
         ts.load(Path(__file__).parents[1] / f"released/8e6dbba/calibration-{name}.tsz").forecast(
             [1]

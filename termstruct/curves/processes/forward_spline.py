@@ -5,6 +5,7 @@ the last. Every date and every market shares them, so a curve is one vector of c
 log discount factors are linear in that vector. Saved curves depend on the knots.
 """
 
+import functools
 from types import ModuleType
 from typing import Any
 
@@ -24,6 +25,7 @@ SITES = np.convolve(_REPEATED[1:-1], np.ones(_DEGREE) / _DEGREE, "valid")
 """The Greville abscissae: each coefficient is close to the forward rate at its site, in years."""
 
 
+@functools.cache  # It is made when first needed, since SciPy's splines are slow to import.
 def _taylor_table() -> np.ndarray:
     """The Taylor coefficients of each B-spline's integral, by knot, power and B-spline."""
     integral = scipy.interpolate.BSpline(_REPEATED, np.eye(SIZE), _DEGREE).antiderivative()
@@ -31,9 +33,6 @@ def _taylor_table() -> np.ndarray:
     table = np.stack([integral(KNOTS, k) / size for k, size in enumerate(factorials)], axis=1)
     table[-1, 2:] = 0  # a flat forward rate after the last knot
     return table
-
-
-_TAYLOR = _taylor_table()
 
 
 def _polynomials(table: Any, t: Any, xp: ModuleType) -> Any:
@@ -48,7 +47,7 @@ def _polynomials(table: Any, t: Any, xp: ModuleType) -> Any:
 
 def integrals(t: Any, xp: ModuleType = np) -> Any:
     """Each B-spline's integral from 0 to t, along a new last axis."""
-    return _polynomials(_TAYLOR, t, xp)
+    return _polynomials(_taylor_table(), t, xp)
 
 
 class ForwardSplineCurve(Curve):
@@ -62,4 +61,4 @@ class ForwardSplineCurve(Curve):
         return tuple(jnp.shape(self.coefficients)[:-1])
 
     def _log_discount(self, t: Array) -> Array:
-        return -_polynomials(_TAYLOR @ self.coefficients[:, None], t, jnp)[..., 0]
+        return -_polynomials(_taylor_table() @ self.coefficients[:, None], t, jnp)[..., 0]
