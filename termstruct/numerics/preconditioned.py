@@ -21,7 +21,7 @@ _RIDGE = 0.1  # this limits the steps along directions in which the objective is
 _LONGEST_STEP = 2.0
 
 
-class Minimum(NamedTuple):
+class Round(NamedTuple):
     """Where a search stands after a round.
 
     Attributes:
@@ -69,7 +69,7 @@ def whitening(curvature: Any, basis: Any, ridge: float, xp: ModuleType = np) -> 
 
 def local_minimum(
     objective: Callable[[Array], Array], start: Array, free: Array, rounds: Array
-) -> Minimum:
+) -> Round:
     """Search from `start`, for at most this many rounds. With 0, only evaluate the objective.
 
     The objective depends on the first `free` variables alone, so that one compilation serves
@@ -108,10 +108,10 @@ def local_minimum(
         gradient = now.gradient @ turn
         slope = jnp.linalg.norm(gradient)
         going = (done < rounds) & (slope > 1e-5) & (last.value - now.value > 1e-7)
-        found = Minimum(now.x, now.value, basis, curvature, slope)
+        found = Round(now.x, now.value, basis, curvature, slope)
         return found, gradient, basis @ turn, done + 1, going
 
-    blank = Minimum(start, jnp.array(jnp.inf, float), eye, eye, jnp.zeros(()))
+    blank = Round(start, jnp.array(jnp.inf, float), eye, eye, jnp.zeros(()))
     state = blank, jnp.zeros_like(start), 0.01 * eye, 0 * rounds, jnp.array(True)
     return jax.lax.while_loop(lambda state: state[-1], one_round, state)[0]
 

@@ -15,7 +15,7 @@ from termstruct.array_types import Floats, Mask
 from termstruct.dynamics.calibration.lockstep import Call, Plan, Subject
 from termstruct.dynamics.calibration.specification import ParameterSpace, Specification, Values
 from termstruct.errors import FitError
-from termstruct.numerics.preconditioned import Minimum, local_minimum, whitening
+from termstruct.numerics.preconditioned import Round, local_minimum, whitening
 from termstruct.runtime.kernel import kernel
 
 ZERO = 1e-5
@@ -168,7 +168,7 @@ def _search(
     free: Array,
     prior_weight: Array,
     rounds: Array,
-) -> Minimum:
+) -> Round:
     def cost(u: Array) -> Array:
         return prior_weight * u @ u / 2 - model.loglik(Values(model, space.values(u, jnp)), arrays)
 
