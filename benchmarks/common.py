@@ -25,6 +25,13 @@ def timed(work: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - began, result
 
 
+def processor_time(work: Callable[[], Any]) -> float:
+    """The seconds of all cores together, for a comparison with a peer that uses one core."""
+    began = time.process_time()
+    work()
+    return time.process_time() - began
+
+
 def warm(work: Callable[[], Any], repeats: int = 3) -> tuple[float, float, Any]:
     """The best seconds after the first run, what the first took beyond that, and the result."""
     first, result = timed(work)

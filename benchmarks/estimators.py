@@ -6,7 +6,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from common import treasury_bonds, treasury_yields, warm
+from common import processor_time, treasury_bonds, treasury_yields, warm
 from threadpoolctl import threadpool_limits
 
 import termstruct as ts
@@ -59,10 +59,12 @@ def kernel_ridge() -> None:
         theirs = min(theirs, seconds / len(inputs))
     seconds, compiling, fit = warm(lambda: ts.fit(quotes, "kernel-ridge", progress=False))
     priced = warm(lambda: ts.fit(quotes, "kernel-ridge", progress=False).stats)[0]
+    cores = processor_time(lambda: ts.fit(quotes, "kernel-ridge", progress=False)) / seconds
     gap = np.abs(fit.curve[8 * (len(inputs) - 1)].discount(inputs[-1][0]) - discounts[-1]).max()
     ours, priced = seconds / len(quotes.dates), priced / len(quotes.dates)
     print(
-        f"kernel ridge: {1e3 * ours:.2f} ms a date, or {1e3 * priced:.2f} with every bond's yield "
+        f"kernel ridge: {1e3 * ours:.2f} ms a date on {cores:.1f} cores, "
+        f"or {1e3 * priced:.2f} with every bond's yield "
         f"error; NumPy {1e3 * theirs:.2f} ms, {theirs / ours:.1f} or {theirs / priced:.1f} times "
         f"ours; discount factors agree to {gap:.0e}; {compiling:.1f} s to compile"
     )

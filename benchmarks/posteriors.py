@@ -77,7 +77,7 @@ def report(name: str, runs: list[tuple[float, np.ndarray]], compiling: float) ->
 
 def against_peer(table: pd.DataFrame) -> None:
     """The latency of one date for each sampler, and our throughput on all the dates."""
-    print("Svensson on US par yields")
+    print("Svensson on US yields")
     sample = partial(ts.sample, progress=False)
     days = [ts.Quotes.from_yields(row, unit="percent") for _, row in table[::-400].iterrows()]
     models = [ts.numpyro_model(day) for day in days]

@@ -19,7 +19,16 @@ import jax
 import numpy as np
 import pandas as pd
 import quantlib_peer
-from common import US_BONDS, at_optimum, optimum, peak_gb, timed, treasury_bonds, treasury_yields
+from common import (
+    US_BONDS,
+    at_optimum,
+    optimum,
+    peak_gb,
+    processor_time,
+    timed,
+    treasury_bonds,
+    treasury_yields,
+)
 from nelson_siegel_svensson.calibrate import calibrate_nss_ols
 from nss_engine import CalibrationConfig, calibrate
 
@@ -46,11 +55,14 @@ def ours(name: str, build: Callable[[], ts.Quotes]) -> tuple[float, ts.Fit]:
     first, result = run()
     assert (result.stats.status == "ok").all()
     seconds = min(run()[0] for _ in range(5))
+    quotes = build()
+    cores = processor_time(lambda: ts.fit(quotes, progress=False).stats) / seconds
     with replaying(run):
         host = min(run()[0] for _ in range(5))
     dates, largest = len(result.stats), result.params.filter(like="beta").abs().max().max()
     print(
-        f"{name}: {1e3 * seconds / dates:.3f} ms a date, {first - seconds:.1f} s to compile, "
+        f"{name}: {1e3 * seconds / dates:.3f} ms a date on {cores:.1f} cores, "
+        f"{first - seconds:.1f} s to compile, "
         f"largest beta {100 * largest:.0f} points; with the kernels replayed, {host / seconds:.1%} "
         "of the time remains"
     )

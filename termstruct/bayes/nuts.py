@@ -129,6 +129,7 @@ def follow(
         (point, tuning), (done, own) = state, inputs
         momentum = times(tuning.mass_matrix_sqrt, own.normals)
         target, correction = jump.towards(own.targets, point.z) if jump else (point.z, 0.0)
+        correction = jnp.where(jnp.isnan(correction), -jnp.inf, correction)
         # The chain enters by a jump to its start, from a point whose density is zero.
         target = jnp.where(done == 0, start, target)
 

@@ -14,7 +14,7 @@ _TENORS = np.array([1 / 12, 0.25, 0.5, 1, 2, 3, 5, 7, 10, 20, 30])
 _BONDS = 120
 
 
-class Timing(NamedTuple):
+class JobTimes(NamedTuple):
     """The seconds of a job's first call, of its best later one, and of that on a CPU."""
 
     job: str
@@ -52,13 +52,17 @@ def _bonds(dates: int) -> ts.Quotes:
     return ts.Quotes.from_bonds(pd.DataFrame(table).assign(coupon_pct=4.0, yield_pct=percent))
 
 
+def _fitted(quotes: ts.Quotes, **options: Any) -> pd.DataFrame:
+    return ts.fit(quotes, progress=False, **options).stats
+
+
 def _seconds(work: Callable[[], object]) -> float:
     began = time.perf_counter()
     work()
     return time.perf_counter() - began
 
 
-def timings(beside_cpu: bool, dates: int = 8192) -> Iterator[Timing]:
+def timings(beside_cpu: bool, dates: int = 8192) -> Iterator[JobTimes]:
     """Time each job on the default devices, and if asked on the CPU too. `dates` sets the scale."""
     history, bonds = _yields(dates), _bonds(dates // 8)
     jobs: list[tuple[str, ts.Quotes, dict[str, Any]]] = [
@@ -69,7 +73,7 @@ def timings(beside_cpu: bool, dates: int = 8192) -> Iterator[Timing]:
         ("Kernel ridge, bonds", bonds, {"model": "kernel-ridge"}),
     ]
     for name, quotes, options in jobs:
-        fit = partial(ts.fit, quotes, progress=False, **options)
+        fit = partial(_fitted, quotes, **options)
         first, warm = _seconds(fit), min(_seconds(fit) for _ in range(3))
         on_cpu = min(_seconds(partial(fit, device="cpu")) for _ in range(3)) if beside_cpu else None
-        yield Timing(name, len(quotes.dates), first, warm, on_cpu)
+        yield JobTimes(name, len(quotes.dates), first, warm, on_cpu)

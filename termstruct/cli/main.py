@@ -59,10 +59,10 @@ def _start(
 def _keep_small_functions() -> None:
     """Turn on JAX's own cache for what is not a kernel. A command runs none of the user's code."""
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        if (folder := store.folder()) is None or not os.access(folder, os.W_OK):
+        if (folder := store.jax_folder()) is None:
             return
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(store.jax_folder(folder))
-        atexit.register(store.trim, folder)
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
+        atexit.register(store.trim, folder.parent)
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 
 

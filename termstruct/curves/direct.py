@@ -20,12 +20,17 @@ from termstruct.curves.model import Model
 from termstruct.status import Status
 
 
-class Payments(NamedTuple):
-    """The entries of a cash-flow matrix that are not zero, in order of row. Padding pays 0."""
+class SparseCash(NamedTuple):
+    """The entries of a cash-flow matrix that are not zero, in order of row. Padding pays 0.
+
+    They are used only while `matrix` is the very `cash` of their quotes, since a model may replace
+    that.
+    """
 
     amounts: Any
     rows: Any
     columns: Any
+    matrix: Any = None
 
 
 class Instruments(eqx.Module):
@@ -44,7 +49,7 @@ class Instruments(eqx.Module):
         horizon: The number of years that `DirectModel.horizon` asked for.
         retuned: Whether derivatives should follow what a model tunes on the quotes, such as its
             weights or its alpha. By default they hold that as it is.
-        payments: A large matrix again, in sparse form. Code that changes `cash` must leave it None.
+        payments: A large matrix again, in sparse form.
     """
 
     times: Array
@@ -55,27 +60,27 @@ class Instruments(eqx.Module):
     yields: Array
     horizon: int = eqx.field(static=True)
     retuned: bool = eqx.field(default=False, static=True)
-    payments: Payments | None = None
+    payments: SparseCash | None = None
 
     def unpacked(self) -> Self:
         """The quotes with their `cash`, if only their `payments` were sent to the device."""
         if self.payments is None:
             return self
-        amounts, *places = self.payments
-        cash = jnp.zeros((len(self.prices), len(self.times))).at[*places].add(amounts)
-        return dataclasses.replace(self, cash=cash)
+        amounts, rows, columns, _ = self.payments
+        cash = jnp.zeros((len(self.prices), len(self.times))).at[rows, columns].add(amounts)
+        return dataclasses.replace(self, cash=cash, payments=self.payments._replace(matrix=cash))
 
     def valued(self, discounts: Array) -> Array:
         """The product cash @ discounts, for a vector or a matrix."""
-        if self.payments is None:
+        if self.payments is None or self.payments.matrix is not self.cash:
             return self.cash @ discounts
-        return _product(*self.payments, discounts, len(self.prices))
+        return _product(*self.payments[:3], discounts, len(self.prices))
 
     def paid(self, holdings: Array) -> Array:
         """The product holdings @ cash: what a portfolio pays at each time."""
-        if self.payments is None:
+        if self.payments is None or self.payments.matrix is not self.cash:
             return holdings @ self.cash
-        amounts, rows, columns = self.payments
+        amounts, rows, columns, _ = self.payments
         return _product(amounts, columns, rows, holdings, len(self.times))
 
     @property

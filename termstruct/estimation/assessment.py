@@ -11,6 +11,7 @@ from termstruct.array_types import Floats, Ints
 from termstruct.curves.base import Curve, log_discount_at
 from termstruct.market.arrays import QuoteArrays
 from termstruct.market.cashflows import ranges
+from termstruct.runtime.driver import chunk_length
 from termstruct.runtime.kernel import kernel
 from termstruct.runtime.threads import map_threads
 
@@ -30,7 +31,7 @@ def log_discounts(curves: Curve, days: Ints, counts: Ints, times: Floats) -> Flo
     """
     lanes = -(-counts // _LANE)
     places = ranges(_LANE * (np.cumsum(lanes) - lanes), counts)
-    rows = _LANES if lanes.sum() > _LANES // 16 else _LANES // 64
+    rows = chunk_length(max(int(lanes.sum()), 1), _LANES)
     total = rows * -(-int(lanes.sum()) // rows)
     owners = np.resize(np.repeat(days, lanes), total).reshape(-1, rows)
     grid = np.zeros(total * _LANE)

@@ -95,17 +95,18 @@ class QuoteArrays:
     @cached_property
     def yields(self) -> tuple[Floats, Moments]:
         """Each quote's continuous yield to maturity, and its cash flows' moments at that yield."""
-        return self.flows.yields(self.column("dirty_price"), self.column("rate"))
+        guess = None if self.kind == "bond" else self.column("rate")
+        return self.flows.yields(self.column("dirty_price"), guess)
 
-    def with_yields(self, yields: tuple[Floats, Moments], rows: Ints | slice) -> Self:
-        """These quotes, spared the solving for their `yields`, which are at `rows` of the given."""
-        vars(self)["yields"] = yields[0][rows], Moments(*(x[rows] for x in yields[1]))
+    def with_yields(self, yields: tuple[Floats, Moments]) -> Self:
+        """These quotes, spared the solving for their `yields`."""
+        vars(self)["yields"] = yields
         return self
 
-    def changed(self, rows: Ints | slice = slice(None), **fields: Any) -> Self:
-        """A copy with other fields, which keeps the prices, and so the yields, of these rows."""
+    def changed(self, **fields: Any) -> Self:
+        """A copy with other fields, which keeps the flows and prices, and so any known yields."""
         new = dataclasses.replace(self, **fields)
-        return new.with_yields(self.yields, rows) if "yields" in vars(self) else new
+        return new.with_yields(self.yields) if "yields" in vars(self) else new
 
     def yields_at(self, prices: Floats) -> Floats:
         """The bonds' yields at other dirty prices, as their market quotes them."""
@@ -232,8 +233,8 @@ class QuoteArrays:
     def subset(self, days: Ints, rows: Ints) -> Self:
         """The quotes in `rows`, on the dates at the positions `days`."""
         dates = self.dates[days]
-        return self.changed(
-            rows,
+        return dataclasses.replace(
+            self,
             dates=dates,
             table=self.table.iloc[rows].reset_index(drop=True),
             flows=self.flows.take(rows),

@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 
-from termstruct.array_types import Floats
 from termstruct.market.arrays import QuoteArrays
 from termstruct.market.cashflows import CashFlows
 from termstruct.market.compounding import Compounding
@@ -30,7 +29,7 @@ def priced_arrays(
     """
     prices = table.dirty_price.to_numpy()
     rule = YieldRule.of(table, flows, compounding)
-    continuous, moments = flows.yields(prices, _rough_yields(table, flows))
+    continuous, moments = flows.yields(prices)
     quoted, at_quoted = continuous, moments
     if rule.offset.any():
         quoted, at_quoted = flows.yields(prices - rule.offset, continuous)
@@ -61,25 +60,12 @@ def priced_arrays(
     kept = np.flatnonzero(~implausible)
     order = kept[np.argsort(table.date.to_numpy()[kept], kind="stable")]
     table = table[[*first, *table.columns.drop(first)]]
-    if not np.array_equal(order, np.arange(len(table))):
+    if not (in_order := np.array_equal(order, np.arange(len(table)))):
         table, flows = table.iloc[order].reset_index(drop=True), flows.take(order)
     dates = screen.dates.unique().sort_values().rename("date")
     notes = tuple(screen.notes)
     quotes = QuoteArrays("bond", compounding, None, dates, table, flows, problems, notes)
-    return quotes.with_yields((continuous, moments), order)
-
-
-def _rough_yields(table: pd.DataFrame, flows: CashFlows) -> Floats | None:
-    """A starting guess that saves the solver a step.
-
-    It is the coupon plus the yearly pull to par, divided by a weighted mean of the price and par.
-    """
-    if "coupon_pct" not in table or "clean_price" not in table:
-        return None
-    price, years = table.clean_price.to_numpy(), flows.yield_times[flows.offsets[1:] - 1]
-    with np.errstate(all="ignore"):
-        rough = (table.coupon_pct.to_numpy() + (100 - price) / years) / (40 + 0.6 * price)
-    return np.clip(np.nan_to_num(rough), -0.05, 0.25)
+    return quotes.with_yields((continuous, moments)) if in_order else quotes
 
 
 def _implausible(price: float, rate: float) -> str:

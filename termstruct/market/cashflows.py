@@ -199,13 +199,19 @@ class CashFlows:
 
     def yields(self, prices: Floats, guess: Floats | None = None) -> tuple[Floats, Moments]:
         """Continuous yields to maturity, or NaN where none exists, and the moments at them."""
-        rates = np.zeros(len(self)) if guess is None else np.array(guess, dtype=float)
-        moments = np.empty((3, len(self)))
+        rates, moments = np.empty(len(self)), np.empty((3, len(self)))
         with np.errstate(all="ignore"):
             for block in self._blocks():
                 flows = self.take(block)
-                rates[block], moments[:, block] = flows._solve(prices[block], rates[block])
+                start = flows._rough_yields(prices[block]) if guess is None else guess[block]
+                rates[block], moments[:, block] = flows._solve(prices[block], start)
         return rates, Moments(*moments)
+
+    def _rough_yields(self, prices: Floats) -> Floats:
+        """The yields if all were paid at its mean time, which saves the solver a step."""
+        paid = self.total(self.amounts)
+        rough = np.log(paid / prices) * paid / self.total(self.amounts * self.yield_times)
+        return np.clip(np.nan_to_num(rough), -0.05, 0.25)
 
     def _solve(self, prices: Floats, rates: Floats) -> tuple[Floats, Moments]:
         # The log price is convex and nearly linear in the rate, so any start converges.

@@ -6,7 +6,7 @@ import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,7 @@ from termstruct.estimation import assessment
 from termstruct.estimation.checks.fit_checks import Checks
 from termstruct.estimation.estimate import Estimate, report_failures
 from termstruct.estimation.estimators import Estimator
+from termstruct.estimation.prediction import predicted
 from termstruct.estimation.refitting.refitter import Refitter
 from termstruct.estimation.updating import sequel
 from termstruct.evaluation.bands import (
@@ -48,7 +49,7 @@ from termstruct.results.dated import DatedQuery
 from termstruct.results.fit_workbook import write_workbook
 from termstruct.results.plotted_dates import SomeDates, plotted_dates
 from termstruct.results.reliance import already_checked, check_reach, relying_on
-from termstruct.runtime.execution import Device, Executor, running
+from termstruct.runtime.execution import Device, Executor, current, running
 from termstruct.status import Status
 
 if TYPE_CHECKING:
@@ -516,7 +517,9 @@ def assessed(
     reusable: dict[str, Any] | None = None,
 ) -> Fit:
     """Wrap an estimate in a `Fit`, and warn of whatever its checks find."""
-    result = Fit(name, quotes, estimator, estimate, cast(Any, None), _reusable=reusable)
+    # Repricing waits until a table needs it, unless it must stay on the device that the user chose.
+    priced: Any = None if current().device is None else predicted(quotes, estimate)
+    result = Fit(name, quotes, estimator, estimate, priced, _reusable=reusable)
     for text in result._checks.warnings:
         warn(text)
     return result

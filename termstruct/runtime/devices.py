@@ -1,9 +1,11 @@
 """Which devices to use, and how much work to give them at once."""
 
+import contextlib
 import functools
 import math
 import os
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -49,11 +51,14 @@ def scale(devices: Sequence[Any]) -> int:
 
 @functools.cache
 def memory(device: Any) -> int:
-    """The bytes that a device has. Those of a CPU are the machine's."""
+    """The bytes that a device has. Those of a CPU are the machine's, or its container's."""
     if limit := (device.memory_stats() or {}).get("bytes_limit"):
         return int(limit)
     if device.platform == "cpu" and hasattr(os, "sysconf"):
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+        with contextlib.suppress(OSError, ValueError):
+            limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+        return min(limits)
     return _USUAL_MEMORY
 
 

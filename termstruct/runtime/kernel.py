@@ -22,6 +22,8 @@ from termstruct.runtime.programs import Program, Signature
 
 _MOST_PROGRAMS = 64  # Each holds hundreds of memory maps, of which Linux allows 65,530.
 _TURNS = itertools.count()
+# A program is built again if the user changes one of these settings of JAX.
+_SETTINGS = "jax_default_matmul_precision", "jax_default_prng_impl", "jax_threefry_partitionable"
 
 
 class Kernel:
@@ -103,8 +105,9 @@ class Kernel:
     def __call__(self, *args: Any) -> Any:
         """Compute the result as host arrays, or load it from the job's checkpoint."""
         job = current()
-        if self.local:  # With a cluster, the job's device is that of the workers.
-            return self.run(job.device if job.executor is None else None, args)
+        if self.local:  # It uses one device, and with a cluster the job's is that of the workers.
+            chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+            return self.run(chosen or jax.local_devices()[0], args)
         if job.checkpoint is None:
             return self._compute(job, args)
         leaves, structure = jax.tree.flatten(args[self.static :])
@@ -138,10 +141,14 @@ class Kernel:
 
     def run(self, device: Any, args: tuple) -> Any:
         """Run in this process, with one transfer to the devices and one back."""
+        if jax.config.jax_disable_jit:  # type: ignore[attr-defined]  # as when debugging a model
+            arrays = jax.tree.map(jax.numpy.asarray, args[self.static :])
+            return jax.device_get(self._over_dates("cpu", None, *args[: self.static], *arrays))
         static, shared, dates = self._split(args)
         lengths = [len(x) for x in jax.tree.leaves(dates)]
         length = max(lengths, default=1)
-        mesh, replicated, by_date = devices.layout(devices.find(device), length, next(_TURNS))
+        turn = 0 if self.brief else next(_TURNS)  # Each device would need its own compilation.
+        mesh, replicated, by_date = devices.layout(devices.find(device), length, turn)
         leaves, structure = jax.tree.flatten((*shared, *dates))
         places = [replicated] * (len(leaves) - len(lengths))
         places += [replicated if size == 1 else by_date for size in lengths]
@@ -189,12 +196,12 @@ class _Slot:
         self.program: Program | None = None
 
 
-_slots: collections.OrderedDict[tuple[Kernel, Signature], _Slot] = collections.OrderedDict()
+_slots: collections.OrderedDict[tuple, _Slot] = collections.OrderedDict()
 _slots_lock = threading.Lock()
 
 
 def _program(kernel: Kernel, signature: Signature, mesh: Any) -> Program:
-    key = kernel, signature
+    key = kernel, signature, *(getattr(jax.config, name) for name in _SETTINGS)
     with _slots_lock:
         slot = _slots.setdefault(key, _Slot())
         _slots.move_to_end(key)

@@ -8,16 +8,12 @@ leaves a pointer to it, under a key that needs no tracing.
 
 import contextlib
 import functools
-import importlib.util
-import io
 import os
 import pickle
 import platform
 import sys
-import types
 import uuid
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -26,10 +22,7 @@ from jax.experimental import serialize_executable
 
 from termstruct.runtime import store
 from termstruct.runtime.checkpoint import digest
-
-# A pointer covers the code of these packages, by their files or their versions.
-_COVERED = ("termstruct", "builtins", "copyreg", "numpy", "jax", "jaxlib", "equinox")
-_TRACED_LIBRARIES = ("numpyro", "equinox", "scipy", "numpy")
+from termstruct.runtime.fingerprint import fingerprint
 
 
 class Program(NamedTuple):
@@ -86,7 +79,8 @@ def build(
         keeping &= "callback" not in text
         key = digest(_setting(signature), text)
         if not (program := _load(key, structure, signature) if keeping else None):
-            executable = lowered.compile(_options(signature))
+            with _outside_jax_cache(keeping):
+                executable = lowered.compile(_options(signature))
             program = Program(executable, structure, _memory(executable))
             if keeping:
                 _keep(key, program, "lapack" in text)
@@ -112,6 +106,14 @@ def _lower(name: str, function: Callable[..., Any], signature: Signature) -> tup
     flat.__name__ = f"{name.rpartition('.')[2]}{unique}"
     lowered = jax.jit(flat, keep_unused=True).lower(*signature.leaves)
     return lowered, lowered.as_text().replace(unique, ""), structures[0]
+
+
+def _outside_jax_cache(keeping: bool) -> contextlib.AbstractContextManager[Any]:
+    """Stop this thread from writing to JAX's cache what we keep ourselves, if JAX has that switch."""
+    switch = getattr(
+        sys.modules.get("jax._src.config"), "persistent_cache_min_compile_time_secs", None
+    )
+    return switch(float("inf")) if keeping and switch else contextlib.nullcontext()
 
 
 def _options(signature: Signature) -> dict[str, Any] | None:
@@ -166,29 +168,13 @@ def _bind_lapack() -> None:
     jax.jit(jax.lax.linalg.cholesky).lower(np.eye(1))
 
 
-class _OwnPickler(pickle.Pickler):
-    """Refuses a user's classes and functions, since no key could tell when those are edited."""
-
-    def reducer_override(self, thing: Any) -> Any:
-        is_code = isinstance(thing, type | types.FunctionType)
-        if is_code and thing.__module__.partition(".")[0] not in _COVERED:
-            raise pickle.PicklingError
-        return NotImplemented
-
-
 def _pointer_name(name: str, signature: Signature) -> str | None:
     """A key that needs no tracing, or None if the call involves code that it could not cover."""
     leaves = [str((x.shape, x.dtype, x.weak_type, x.sharding)) for x in signature.leaves]
-    pickler = _OwnPickler(file := io.BytesIO())
-    pickler.fast = True  # so that the bytes do not depend on which equal objects are identical
-    try:
-        pickler.dump((signature.static, jax.tree.unflatten(signature.structure, leaves)))
-    except (pickle.PicklingError, TypeError, AttributeError, ValueError):
+    call = signature.static, jax.tree.unflatten(signature.structure, leaves)
+    if (code := fingerprint(name.rpartition(".")[0], call)) is None:
         return None
-    if name.partition(".")[0] not in _COVERED:
-        return None
-    options = repr(sorted(jax.config.values.items()))
-    return digest(_setting(signature), _SOURCES, options, name, file.getvalue().hex())
+    return digest(_setting(signature), repr(sorted(jax.config.values.items())), name, code)
 
 
 def _setting(signature: Signature) -> str:
@@ -204,15 +190,3 @@ def _processor() -> str:
     with contextlib.suppress(OSError, StopIteration), open("/proc/cpuinfo") as lines:
         return next(line for line in lines if line.startswith(("flags", "Features")))
     return f"{platform.machine()} {platform.node()}"
-
-
-def _source_hash() -> str:
-    """A hash of the sizes and dates of our source files, and of the libraries that they trace."""
-    specs = filter(None, map(importlib.util.find_spec, _TRACED_LIBRARIES))
-    files = [*sorted(Path(__file__).parents[1].rglob("*.py")), *(x.origin for x in specs)]
-    stamps = ((path, os.stat(path)) for path in files if path and os.path.exists(path))
-    return digest(*(f"{path} {about.st_size} {about.st_mtime_ns}" for path, about in stamps))
-
-
-# This is taken on import, so that it describes the code that runs even after an upgrade.
-_SOURCES = _source_hash()

@@ -16,7 +16,7 @@ import platformdirs
 VARIABLE = "TERMSTRUCT_COMPILE_CACHE"
 MOST_BYTES = 2**29
 
-_SUFFIX = ".termstruct"
+_SUFFIX, _JAX = ".termstruct", "termstruct-jax"
 _CHECKSUM_BYTES = 32
 
 
@@ -27,9 +27,16 @@ def folder() -> Path | None:
         return None
     try:
         path = Path(chosen or platformdirs.user_cache_path("termstruct") / "compiled").expanduser()
+    except RuntimeError:  # The user has no home folder.
+        return None
+    return _made_private(path)
+
+
+def _made_private(path: Path) -> Path | None:
+    try:
         path.mkdir(0o700, parents=True, exist_ok=True)
         return path if _is_private(path.stat()) else None
-    except (OSError, RuntimeError):  # RuntimeError means that the user has no home folder
+    except OSError:
         return None
 
 
@@ -62,15 +69,16 @@ def write(name: str, content: bytes) -> None:
     trim(place)
 
 
-def jax_folder(place: Path) -> Path:
+def jax_folder() -> Path | None:
     """Where the command line keeps JAX's own cache, which holds the small functions."""
-    return place / "termstruct-jax"
+    place = folder()
+    return _made_private(place / _JAX) if place and os.access(place, os.W_OK) else None
 
 
 def trim(place: Path) -> None:
     """Remove the least recently used of our files until the rest fit in `MOST_BYTES`."""
     files = []
-    for path in (*place.glob(f"*{_SUFFIX}"), *jax_folder(place).glob("*")):
+    for path in (*place.glob(f"*{_SUFFIX}"), *(place / _JAX).glob("*")):
         with contextlib.suppress(OSError):  # another process may be trimming too
             about = path.stat()
             files.append((about.st_mtime, about.st_size, path))

@@ -1,6 +1,7 @@
 """Work that is done for many dates at once on the device gives what each date gives alone."""
 
 import collections
+import dataclasses
 
 import jax
 import numpy as np
@@ -8,6 +9,7 @@ import oracles
 import pandas as pd
 import pytest
 import simulated_bonds
+from scipy import stats
 
 import termstruct as ts
 from termstruct.estimation.problem.node_packer import NodePacker
@@ -128,3 +130,22 @@ def test_kernel_ridge_on_many_bonds_has_the_derivatives_of_its_refits(crowded):
     expected = pytest.approx((up - down).values.item() / 2e-5, rel=1e-4)
     assert fit.sensitivity([5]).iloc[58, 0] == expected
     assert jax.grad(lambda r: fit.refit(r).zero(5.0))(quotes.column("rate"))[58] == expected
+
+
+@pytest.mark.slow
+def test_a_users_model_may_change_the_cash_flows_of_many_bonds(crowded):
+    class Taxed(ts.KernelRidge):
+        def solve(self, quotes):
+            return super().solve(dataclasses.replace(quotes, cash=0.99 * quotes.cash))
+
+    plain, taxed = (ts.fit(crowded, x).curve.discount(5.0) for x in (ts.KernelRidge(), Taxed()))
+    assert taxed == pytest.approx(plain / 0.99, rel=1e-4)
+
+
+@pytest.mark.slow
+def test_with_every_parameter_fixed_the_likelihood_is_just_evaluated():
+    fixed = {"beta0": 0.02, "beta1": -0.015, "beta2": -0.05, "tau": 1.5}
+    fit = ts.fit(ts.Quotes.from_yields(DIPPING[:1]), "nelson-siegel", method="ml", fixed=fixed)
+    errors = DIPPING.iloc[0] - oracles.zero(tuple(fixed.values()), oracles.TENORS)
+    expected = stats.norm.logpdf(errors, scale=np.sqrt(np.mean(errors**2))).sum()
+    assert (fit.stats.loglik.item(), fit.std_errors().max().max()) == (pytest.approx(expected), 0)

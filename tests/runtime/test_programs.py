@@ -1,6 +1,7 @@
 """Compiled code is kept between processes, safely, and is never stale."""
 
 import dataclasses
+import functools
 import os
 import subprocess
 import sys
@@ -11,7 +12,9 @@ import numpy as np
 import pytest
 
 import termstruct as ts
-from termstruct.runtime import notice, programs, store
+from termstruct.estimation.least_squares import projection
+from termstruct.estimation.least_squares.search import search
+from termstruct.runtime import fingerprint, notice, programs, store
 from termstruct.runtime.execution import running
 from termstruct.runtime.kernel import Kernel, forget_programs
 
@@ -74,15 +77,33 @@ def test_an_edit_to_a_users_model_is_never_missed(folder, compiled, monkeypatch)
 def test_only_calls_of_our_own_code_skip_the_tracing(monkeypatch):
     class Edited(ts.Svensson): ...
 
-    def key(*static, name="termstruct.kernel"):
+    def key(*static, name=search.name):
         structure, device = jax.tree.structure(()), jax.devices()[:1]
         return programs._pointer_name(name, programs.Signature(static, structure, (), device, 0))
 
     usual = key(ts.Svensson())
     assert usual == key(ts.Svensson()) != key(ts.Svensson(compounding="annual"))
-    assert {key(Edited()), key(UsersModel()), key(raised), key(name="mine.kernel")} == {None}
-    monkeypatch.setattr(programs, "_SOURCES", "after an upgrade")
-    assert key(ts.Svensson()) not in (usual, None)
+    assert {
+        key(Edited()),
+        key(UsersModel()),
+        key(functools.cache(raised)),
+        key(name="mine.kernel"),
+    } == {None}
+    for owner, name, value in (
+        (fingerprint, "_FILES", "after an upgrade"),
+        (ts.NelsonSiegelCurve, "loadings", staticmethod(lambda t, tau: [t])),
+        (projection, "SHRINKAGE", 0.0),
+    ):
+        with monkeypatch.context() as patch:
+            patch.setattr(owner, name, value)
+            assert key(ts.Svensson()) not in (usual, None)
+    assert key(ts.Svensson()) == usual
+
+
+def test_a_model_can_be_debugged_without_compiling(compiled):
+    with jax.disable_jit():
+        found = Kernel(lambda x: x + float(x > 0), static=0)(np.array([2.0]))
+    assert (found.tolist(), compiled) == ([3], [])
 
 
 @pytest.mark.parametrize("harm", ["cut short", "open to others", "in an open folder", "turned off"])
@@ -103,6 +124,12 @@ def test_a_folder_that_cannot_be_made_is_no_error(tmp_path, monkeypatch):
     (tmp_path / "file").touch()
     monkeypatch.setenv(store.VARIABLE, str(tmp_path / "file/code"))
     assert Kernel(raised, static=1)(UsersModel(), np.array([3.0])).tolist() == [9]
+
+
+def test_the_command_lines_folder_is_private_too(folder):
+    assert store.jax_folder().stat().st_mode & 0o777 == 0o700
+    store.jax_folder().chmod(0o775)
+    assert store.jax_folder() is None
 
 
 def test_the_folder_drops_what_was_used_longest_ago_and_nothing_of_the_users(folder, monkeypatch):

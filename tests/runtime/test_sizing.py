@@ -10,6 +10,7 @@ import numpy as np
 import oracles
 import pandas as pd
 import pytest
+import simulated_bonds
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -43,7 +44,7 @@ def rates(dates):
 @pytest.mark.parametrize(
     "job",
     [
-        lambda dates: ts.fit(rates(dates), "nelson-siegel", method="ml"),
+        lambda dates: ts.fit(rates(dates), "nelson-siegel", method="ml").stats,
         lambda dates: ts.fit(rates(dates), "nelson-siegel", decreasing=True),
         lambda dates: ts.fit(rates(dates), "kernel-ridge"),
         lambda dates: ts.sample(rates(dates), "nelson-siegel", method="importance"),
@@ -95,6 +96,20 @@ def test_the_calls_in_flight_never_plan_more_than_the_card_has(monkeypatch):
     with concurrent.futures.ThreadPoolExecutor(8) as pool:
         np.testing.assert_array_equal(list(pool.map(kernel, chunks)), chunks**2)
     assert max(peaks) <= memory.budget(None) < CARD
+
+
+@pytest.mark.slow
+def test_a_real_job_is_split_to_fit_a_small_device_and_gives_the_same(monkeypatch):
+    quotes, planned = simulated_bonds.quotes(simulated_bonds.market(20)[0]), []
+    call = programs.Program.__call__
+    monkeypatch.setattr(
+        programs.Program, "__call__", lambda x, leaves: planned.append(x.memory) or call(x, leaves)
+    )
+    whole, most = ts.fit(quotes, "nelson-siegel").residuals, max(planned)
+    planned.clear()
+    monkeypatch.setattr(devices, "memory", lambda _: 1.8 * most)
+    pd.testing.assert_frame_equal(ts.fit(quotes, "nelson-siegel").residuals, whole, atol=1e-6)
+    assert max(planned) <= 0.9 * most
 
 
 def test_an_array_of_length_one_serves_every_date():

@@ -146,6 +146,9 @@ def _roots(
     not safely positive definite, or if a decay is at a `bound`.
     """
 
+    if not len(moving):
+        return jnp.zeros((2, 0, 0)), jnp.array(False)
+
     def at(function: Any) -> Any:
         return lambda own: function(date, x.at[moving].set(own))
 

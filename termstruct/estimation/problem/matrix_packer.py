@@ -6,7 +6,7 @@ from typing import Any, cast
 import numpy as np
 
 from termstruct.array_types import Floats, Ints
-from termstruct.curves.direct import DirectModel, Instruments, Payments
+from termstruct.curves.direct import DirectModel, Instruments, SparseCash
 from termstruct.estimation.problem.ledger import payment_room
 from termstruct.estimation.problem.objective import Objective
 from termstruct.market.arrays import QuoteArrays
@@ -104,8 +104,10 @@ class MatrixPacker(Driver):
         counts = np.bincount(date)
         room = payment_room(self.quotes.payment_counts.max(), self.width, chunk.length)
         filled = np.arange(room) < counts[:, None]
-        payments = Payments(*(np.zeros(filled.shape, kind) for kind in (float, np.int32, np.int32)))
-        for padded, values in zip(payments, (amounts, row, column), strict=True):
+        payments = SparseCash(
+            *(np.zeros(filled.shape, kind) for kind in (float, np.int32, np.int32))
+        )
+        for padded, values in zip(payments[:3], (amounts, row, column), strict=True):
             padded[filled] = values
         return Instruments(**arrays, cash=cast(Any, None), horizon=self.horizon, payments=payments)
 
