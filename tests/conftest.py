@@ -32,6 +32,7 @@ os.environ["TERMSTRUCT_OFFLINE"] = "1"
 os.environ["TERMSTRUCT_CACHE"] = tempfile.mkdtemp(prefix="termstruct-downloads-")
 atexit.register(shutil.rmtree, os.environ["TERMSTRUCT_CACHE"], ignore_errors=True)
 _TESTS = itertools.count()
+gc.set_threshold(200_000)  # Tracing makes millions of small objects, but little garbage.
 
 # Most of the suite's time goes to compiling, so its processes and runs share what they compile.
 CACHE = ROOT / ".jax_cache"
@@ -42,7 +43,10 @@ os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
 # Unoptimised code compiles up to four times as fast, and most tests run theirs only once.
 if not os.environ.get("TERMSTRUCT_OPTIMISED"):
     older = " --xla_cpu_use_fusion_emitters=false" * metadata.version("jaxlib").startswith("0.10.")
-    os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0" + older)
+    os.environ.setdefault(
+        "XLA_FLAGS",
+        "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1" + older,
+    )
 
 
 @pytest.fixture(autouse=True)

@@ -109,11 +109,11 @@ def _lower(name: str, function: Callable[..., Any], signature: Signature) -> tup
 
 
 def _outside_jax_cache(keeping: bool) -> contextlib.AbstractContextManager[Any]:
-    """Stop this thread from writing to JAX's cache what we keep ourselves, if JAX has that switch."""
+    """Stop this thread from writing what we keep to JAX's cache too, if JAX has that switch."""
     switch = getattr(
         sys.modules.get("jax._src.config"), "persistent_cache_min_compile_time_secs", None
     )
-    return switch(float("inf")) if keeping and switch else contextlib.nullcontext()
+    return switch(float("inf")) if keeping and callable(switch) else contextlib.nullcontext()
 
 
 def _options(signature: Signature) -> dict[str, Any] | None:
