@@ -1,6 +1,7 @@
 """Reading users' columns, and keeping track of the rows that cannot be used."""
 
 import datetime as dt
+import functools
 from collections.abc import Callable, Iterable
 from typing import Any, Self
 
@@ -174,15 +175,19 @@ class Screen:
                 f"{count(len(rows), 'bad quote')}:\n{bullets(faults)}\n"
                 "To fit those dates without them, pass bad_rows='drop'."
             )
-        return pd.DataFrame(
-            {
-                "date": self.dates[rows],
-                "id": self.ids[rows],
-                "problem": pd.Series(faults, dtype="str").array,
-                "dropped": np.full(len(rows), self.drop),
-            },
-            copy=False,
-        )
+        if not rows:
+            return _no_problems(self.dates.dtype, self.ids.dtype)
+        return _problem_table(self.dates[rows], self.ids[rows], faults, self.drop)
+
+
+def _problem_table(dates: pd.Index, ids: pd.Index, faults: list[str], drop: bool) -> pd.DataFrame:
+    problem, dropped = as_strings(faults).array, np.full(len(faults), drop)
+    return pd.DataFrame({"date": dates, "id": ids, "problem": problem, "dropped": dropped})
+
+
+@functools.lru_cache(16)  # Building even an empty table is a tenth of a quick fit's time.
+def _no_problems(date_type: Any, id_type: Any) -> pd.DataFrame:
+    return _problem_table(pd.Index([], date_type), pd.Index([], id_type), [], False)
 
 
 def check_time_zones(first: pd.Index, second: pd.Index) -> None:

@@ -158,9 +158,8 @@ class Kernel:
         program = _program(self, Signature(static, structure, kinds, used, hurried), mesh)
         if length > 1 and program.memory > memory.budget(used[0]):
             return self._in_halves(device, args, length)
-        # The arguments are constants even if the user's code is being traced, as around `refit`.
-        with memory.reserving(program.memory, used), jax.ensure_compile_time_eval():
-            return program(jax.device_put(leaves, places))
+        with memory.reserving(program.memory, used):
+            return program([np.asarray(x) if isinstance(x, jax.Array) else x for x in leaves])
 
     def _in_halves(self, device: Any, args: tuple, length: int) -> Any:
         static, shared, dates = self._split(args)

@@ -37,9 +37,12 @@ class Program(NamedTuple):
     outputs: Any
     memory: int
 
-    def __call__(self, leaves: Sequence[jax.Array]) -> Any:
+    def __call__(self, leaves: Sequence[Any]) -> Any:
         """The result, as host arrays."""
-        return jax.tree.unflatten(self.outputs, jax.device_get(self.executable(*leaves)))
+        # The executable moves host arrays itself, in a tenth of the time that device_put takes.
+        with jax.transfer_guard("allow"):
+            results = [np.asarray(x) for x in self.executable(*leaves)]
+        return jax.tree.unflatten(self.outputs, results)
 
 
 class Signature(NamedTuple):
@@ -125,6 +128,8 @@ def _options(signature: Signature) -> dict[str, Any] | None:
         return None
     # Level 0 more than halves the compile time and triples the run time. Level 1 costs nothing.
     options: dict[str, Any] = {"xla_backend_optimization_level": 0 if signature.hurried else 1}
+    if signature.hurried:  # Fewer parts are quicker to load again.
+        options["xla_cpu_parallel_codegen_split_count"] = 2
     # Later versions lack these older emitters, which save a third of the time and cost up to 10%.
     if jax.__version_info__[:2] == (0, 10):
         options["xla_cpu_use_fusion_emitters"] = False

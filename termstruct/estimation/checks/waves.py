@@ -27,7 +27,7 @@ GRID = np.append(1e-4, 200 * np.linspace(0, 1, 160)[1:] ** 3)
 _CRITICAL = 3.1  # standard deviations, which independent errors exceed once in a thousand
 _EXACT = 1e-6  # errors under 0.01 bp are rounding
 _LENGTHS = np.geomspace(0.02, 0.4, 6)  # a longer wave would be the curve itself, not an error
-_SHARES = np.append(0, scipy.special.expit(np.linspace(-4, 7, 23)))
+_SHARES = np.append(0, 1 / (1 + np.exp(-np.linspace(-4, 7, 23))))
 
 
 def rate_weights(quotes: QuoteArrays, objective: Objective) -> Floats:

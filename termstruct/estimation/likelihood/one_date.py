@@ -49,7 +49,7 @@ class Found(NamedTuple):
     settled: Any
 
 
-@kernel(static=1, shared=2, at_once=32, brief=True)
+@kernel(static=1, shared=2, at_once=8, brief=True)
 def maximise(
     target: Target,
     region: Region,
