@@ -1,8 +1,10 @@
 """Assessing fitted curves: their errors, their shapes, and their values at any times."""
 
 from operator import itemgetter
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
@@ -11,7 +13,7 @@ from termstruct.array_types import Floats, Ints
 from termstruct.curves.base import Curve, log_discount_at
 from termstruct.market.arrays import QuoteArrays
 from termstruct.market.cashflows import ranges
-from termstruct.runtime.driver import chunk_length
+from termstruct.runtime.driver import Chunk, chunk_length
 from termstruct.runtime.kernel import kernel
 from termstruct.runtime.threads import map_threads
 
@@ -51,9 +53,14 @@ def log_discount_rows(curves: Curve, times: Floats, days: Ints | None = None) ->
     return log_discounts(curves, days, counts, times.ravel()).reshape(times.shape)
 
 
+def _grid(shortest: Any, longest: Any) -> Any:
+    shares = np.linspace(0, 1, _LANE)
+    return ((1 - shares) * shortest**0.5 + shares * longest**0.5) ** 2
+
+
 def zero_grid(curves: Curve, shortest: Floats, longest: Floats) -> Floats:
     """Each curve's continuous zero rates at 32 maturities from its `shortest` to its `longest`."""
-    times = np.linspace(np.sqrt(shortest), np.sqrt(longest), _LANE, axis=1) ** 2
+    times = _grid(shortest[:, None], longest[:, None])
     return -log_discount_rows(curves, times) / times
 
 
@@ -79,18 +86,31 @@ def error_stats(quotes: QuoteArrays, priced: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(columns, quotes.dates)
 
 
+@kernel(static=0, local=True, brief=True)
+def _outline(curve: Curve, shortest: Array, longest: Array) -> Array:
+    """The first, last, highest and lowest of the rates of `zero_grid`."""
+    times = _grid(shortest, longest)
+    rates = -log_discount_at(curve, times) / times
+    return jnp.stack([rates[0], rates[-1], rates.max(), rates.min()])
+
+
 def shapes(curves: Curve, shortest: Floats, longest: Floats) -> np.ndarray:
     """The name of each zero curve's shape between those maturities, or "" if there is no curve.
 
     A curve is flat if its range is under 5 bp. A hump or a trough counts if it stands out from both
     ends by more than 2 bp and by more than a tenth of the range.
     """
-    rates = zero_grid(curves, shortest, longest)
-    first, last, top, bottom = rates[:, 0], rates[:, -1], rates.max(axis=1), rates.min(axis=1)
+    curves, days = jax.device_get(curves), np.arange(len(shortest))
+    chunks = Chunk(days, 0, 0, 0).split(chunk_length(len(days), _LANES))
+    found = map_threads(
+        lambda chunk: _outline(
+            *jax.tree.map(itemgetter(chunk.padded), (curves, shortest, longest))
+        ),
+        chunks,
+    )
+    first, last, top, bottom = np.concatenate(found)[: len(days)].T
     hump, trough = top - np.maximum(first, last), np.minimum(first, last) - bottom
     bent = np.maximum(hump, trough) > np.maximum(2e-4, 0.1 * (top - bottom))
-    return np.select(
-        [np.isnan(top), top - bottom < 5e-4, bent & (hump >= trough), bent, last >= first],
-        ["", "flat", "humped", "U", "rising"],
-        "inverted",
-    )
+    tests = [np.isnan(top), top - bottom < 5e-4, bent & (hump >= trough), bent, last >= first]
+    names = np.array(["", "flat", "humped", "U", "rising", "inverted"], object)
+    return names[np.select(tests, range(len(tests)), len(tests))]

@@ -60,18 +60,23 @@ class YieldRule(NamedTuple):
         compound = flows.moments(self._continuous(rates, xp)).value
         return self.offset + xp.where(self.redemption > 0, self.redemption / growth, compound)
 
+    def duration(self, rates: Floats, prices: Floats, time: Floats, xp: ModuleType = np) -> Floats:
+        """Modified duration in the quoted yield, given the Macaulay duration."""
+        growth = 1 + rates * self.period
+        simple = (self.period / growth + self.rest / (1 + rates * self.rest)) * (
+            1 - self.offset / prices
+        )
+        return xp.where(self.redemption > 0, simple, time / growth)
+
     def risk(
-        self, rates: Floats, prices: Floats, time: Floats, squared_time: Floats, xp: ModuleType = np
+        self, rates: Floats, prices: Floats, time: Floats, squared_time: Floats
     ) -> tuple[Floats, Floats]:
         """Modified duration and convexity in the quoted yield, given the payments' `Moments`."""
         growth = 1 + rates * self.period
         first, second = self.period / growth, self.rest / (1 + rates * self.rest)
-        share, simple = 1 - self.offset / prices, self.redemption > 0
-        curvature = 2 * (first**2 + first * second + second**2)
-        return (
-            xp.where(simple, share * (first + second), time / growth),
-            xp.where(simple, share * curvature, (squared_time + time * self.period) / growth**2),
-        )
+        simple = 2 * (first**2 + first * second + second**2) * (1 - self.offset / prices)
+        compound = (squared_time + time * self.period) / growth**2
+        return self.duration(rates, prices, time), np.where(self.redemption > 0, simple, compound)
 
     def _continuous(self, rates: Floats, xp: ModuleType) -> Floats:
         period = np.where(self.period > 0, self.period, 1)

@@ -83,6 +83,8 @@ def _one_date(x: Floats, y: Floats) -> Floats:
     chain = _longest_chain(x, y, step, _STEEPEST * scale)
     curve = np.median(sliding_window_view(np.pad(y[chain], 1, "edge"), 3), axis=1)
     gaps = y - np.interp(x, x[chain], curve)
+    if np.sum(np.abs(gaps) > FAR * scale) < LEAST_GROUP:
+        return np.zeros_like(y)
     cubic = np.vander(x, 4)  # removes the curve's slope, which would be mistaken for noise
     noise = _local_noise(x, y - cubic @ np.linalg.lstsq(cubic[chain], y[chain])[0])
     least = np.maximum(max(FAR * scale, 2 * step), 12 * noise)

@@ -61,7 +61,7 @@ class Solution(NamedTuple):
     feasible: Array
 
 
-@kernel(static=1, shared=1, at_once=64, brief=True)
+@kernel(static=1, shared=1, at_once=32, brief=True)
 def search(criterion: Criterion, region: Region, packed: Problem | Packed) -> Solution:
     """Fit a date under the bounds on the decays and the equality constraints."""
     problem = packed.unpacked().with_gram()

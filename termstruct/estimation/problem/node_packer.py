@@ -125,6 +125,8 @@ class NodePacker(Driver):
             group = waiting & (nodes == nodes[widest]) & ((4 * counts > width) | (width <= 32))
             waiting &= ~group
             usual = length or min(2 ** int(np.log2(max(_CHUNK_QUOTES / width, 1))), _CHUNK_DATES)
+            if length is None and group.sum() >= 16 * usual:  # Fewer chunks cost the host less.
+                usual *= 4
             own = 1 if length == 1 else chunk_length(int(group.sum()), usual)
             room = payment_room(self.quotes.payment_counts[days[group]].max(), width, own)
             columns = int(nodes[widest]) + self._extra_nodes

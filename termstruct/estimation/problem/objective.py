@@ -95,8 +95,7 @@ def continuous_per_quoted(quotes: QuoteArrays, rates: Floats | None = None) -> F
         return 100 * annuities / (moments.value * moments.time)
     if quotes.flows.yield_terms is not None:
         moments, prices = quotes.yields[1], quotes.column("dirty_price")
-        times = moments.time, moments.squared_time
-        return quotes.yield_rule.risk(rates, prices, *times, quotes.xp)[0] / moments.time
+        return quotes.yield_rule.duration(rates, prices, moments.time, quotes.xp) / moments.time
     if compounding is None:
         return 1 / (1 + rates / quotes.column("frequency"))
     years = quotes.column("years")
