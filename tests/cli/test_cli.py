@@ -40,6 +40,7 @@ def test_demo(command, tmp_path):
     assert len(pd.read_csv(tmp_path / "termstruct-demo/residuals.csv")) == 43
 
 
+@pytest.mark.slow
 def test_a_bad_date_is_listed_and_the_others_are_written(command, tmp_path):
     frame = pd.read_csv(PRICES).replace("TFIT15240720", "=SUM(A1)")
     frame.loc[12, "dirty_price"] = 0

@@ -232,6 +232,7 @@ def test_a_penalised_spline_agrees_with_its_slow_version(model, target, stiffnes
     assert score(chosen) <= 1.01 * min(map(score, np.logspace(-4, 4, 17)))
 
 
+@pytest.mark.slow
 def test_the_adaptive_spline_trusts_the_quiet_maturities():
     t, rng = np.geomspace(0.25, 30, 60), np.random.default_rng(0)
     truth = 0.045 - 0.02 * np.exp(-t / 3)

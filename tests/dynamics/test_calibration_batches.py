@@ -71,6 +71,7 @@ def test_series_that_fail_in_the_kernel_or_before_it_do_not_spoil_their_chunk():
     np.testing.assert_array_equal(batch.params.iloc[2:], ts.calibrate(FEW).params)
 
 
+@pytest.mark.slow
 def test_only_the_series_whose_error_collapses_is_searched_again(calls, monkeypatch):
     histories = {error: curves(error) for error in (0.0004, 0, 0.001, 0.002, 0.0001)}
     alone = {error: ts.calibrate(quotes) for error, quotes in histories.items()}

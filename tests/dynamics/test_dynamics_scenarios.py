@@ -47,6 +47,7 @@ def test_the_martingale_test_fails_when_the_drift_is_wrong():
     assert type(run(model))("", "risk-neutral", years, paths).martingale_test().z.max() < -5
 
 
+@pytest.mark.slow
 def test_cir_with_the_feller_condition_broken(hard_cases):
     case = hard_cases["CIR with the Feller condition broken"]
     model = d.CIR(0.1, case["speed"], case["mean"], case["sigma"])

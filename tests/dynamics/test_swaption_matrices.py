@@ -184,6 +184,7 @@ def test_short_rates_named_by_tenor_are_still_a_batch():
         assert list(several(history, "vasicek", None)) == list(history)
 
 
+@pytest.mark.slow
 def test_following_the_commands_advice_leads_to_pythons_result(tmp_path):
     (FRAME / 5).to_csv(path := tmp_path / "vols.csv")
     (tmp_path / "today.csv").write_text("date,beta0,beta1,beta2,tau\n2024-06-25,-0.5,0.1,0.1,2\n")

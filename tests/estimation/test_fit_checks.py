@@ -117,6 +117,7 @@ def test_errors_in_waves_draw_a_warning_and_a_covariance_that_covers():
     np.testing.assert_allclose(result.std_errors("correlated").median()[:3], exact, rtol=0.25)
 
 
+@pytest.mark.slow
 def test_independent_errors_draw_no_warning_and_much_the_same_bands():
     quotes = quoted(np.random.default_rng(0).normal(0, 3e-4, (20, 80)))
     result = ts.fit(quotes, "nelson-siegel", method="ml", fixed={"tau": 2.0})

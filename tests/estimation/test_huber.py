@@ -98,6 +98,7 @@ def test_every_regression_resists_a_wrong_quote_better_than_least_squares(model)
 
 
 @pytest.mark.parametrize("model", ["kernel-ridge", "fisher-nychka-zervos", "mcculloch"])
+@pytest.mark.slow
 def test_bonds_that_are_marked_down_are_flagged_and_hardly_move_the_curve(us_bonds, model):
     bonds = us_bonds[us_bonds.date == "2014-06-30"]
     marked = np.arange(len(bonds)) % 40 == 0

@@ -175,6 +175,7 @@ def test_only_a_significant_gap_is_labelled_and_the_coupons_effect_is_apart(mode
     assert "a bond priced at par" in " ".join(fit.summary().split())
 
 
+@pytest.mark.slow
 def test_bonds_of_one_coupon_cannot_be_explained_by_their_own_yields():
     """With the gap taken from a bond's own yield, a huge coupon effect would fit perfectly."""
     table, factors = market(60, own_bp=0)

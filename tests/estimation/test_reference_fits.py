@@ -26,6 +26,7 @@ def test_yields_reach_the_optimum(data, ust):
     assert_at_the_optimum(result, rmse, data / "optima/ust_yields_svensson.csv", 0.995)
 
 
+@pytest.mark.slow
 def test_bond_prices_reach_the_optimum(data, us_bonds):
     quotes = ts.Quotes.from_bonds(us_bonds, "us-treasury", settlement_days=0, move_payments=False)
     result = ts.fit(quotes)
@@ -42,6 +43,7 @@ def test_every_par_date_is_fitted(ust):
     assert stats.rmse_bp.median() < 3
 
 
+@pytest.mark.slow
 def test_the_ecb_curves_are_recovered(data):
     table = pd.read_csv(data / "yields/ecb_aaa_spot_2006_2009.csv", index_col=0)
     table.columns = [0.25, 0.5, *range(1, 31)]

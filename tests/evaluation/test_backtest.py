@@ -20,6 +20,7 @@ QUOTES = ts.Quotes.from_yields(TABLE)
     ("model", "options"),
     [("kernel-ridge", {}), ("mcculloch", {"loss": "huber"}), ("nelson-siegel", {"method": "ml"})],
 )
+@pytest.mark.slow
 def test_the_bands_are_those_of_a_fit_to_the_short_quotes(model, options):
     result = ts.backtest(ts.Quotes.from_yields(TABLE[:3]), model, level=0.8, **options)
     seen = ts.fit(ts.Quotes.from_yields(TABLE.iloc[:3, :-2]), model, **options)
@@ -28,6 +29,7 @@ def test_the_bands_are_those_of_a_fit_to_the_short_quotes(model, options):
     assert result.quotes.rate.tolist() == pytest.approx(TABLE.iloc[:3, -2:].to_numpy().ravel())
 
 
+@pytest.mark.slow
 def test_a_true_model_covers_what_it_claims():
     scores = ts.backtest(QUOTES, "nelson-siegel", method="ml").scores
     assert scores.quotes["all"] == 400

@@ -207,6 +207,7 @@ def test_scenarios_broadcast_and_differentiate():
 @pytest.mark.parametrize(
     "model", [ts.SmithWilson(alpha=0.1, cra=0.001, va=0.002), "eiopa-2027"], ids=["sw", "2027"]
 )
+@pytest.mark.slow
 def test_the_hedge_agrees_with_refitting(model):
     result, table = ts.fit(QUOTES, model), insurance.hedge(OWED, ts.fit(QUOTES, model))
     for i, (years, rate) in enumerate(SWAPS.items()):

@@ -67,6 +67,7 @@ def test_the_workbooks_curve_knows_the_published_basic_rates(book):
     assert book.curve("USD").basic is None
 
 
+@pytest.mark.slow
 def test_a_curve_keeps_its_basic_rates_wherever_it_goes(pair, tmp_path):
     fit, basic = pair
     batch = ts.fit(annual(pd.DataFrame([RATES + 0.01, RATES])), fit.model)
@@ -92,6 +93,7 @@ def test_a_given_basic_curve_comes_first(pair):
     assert spots(found, 2) == pytest.approx(0.027 + 0.003 + 0.7 * 0.05)
 
 
+@pytest.mark.slow
 def test_a_shocked_curve_knows_its_basic_rates_and_its_regime(pair):
     fit, basic = pair
     found = insurance.risk_margin(SCR, insurance.shocked(fit.curve, "up"))

@@ -110,6 +110,7 @@ def bunds(data):
     )
 
 
+@pytest.mark.slow
 def test_bundesbank_is_within_5_bp_of_the_banks_curve(data, bunds):
     years = np.arange(1, 10.1, 0.25)
     published = pd.read_csv(data / "official/bbk_svensson_params.csv", index_col=0)
@@ -117,6 +118,7 @@ def test_bundesbank_is_within_5_bp_of_the_banks_curve(data, bunds):
     assert np.abs(1e4 * ours - 100 * svensson(published.loc["2008-01-30"], years)).max() < 5
 
 
+@pytest.mark.slow
 def test_fed_gsw_is_within_2_bp_of_the_feds_curve(data):
     years = np.arange(2.0, 26)
     published = pd.read_csv(

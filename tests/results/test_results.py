@@ -65,6 +65,7 @@ def test_shapes():
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_bond_sensitivities_agree_with_refitting(colombia, options):
     bonds = colombia.at("2006-06-13").to_frame()[["id", "coupon_pct", "maturity", "date", "rate"]]
 
@@ -88,6 +89,7 @@ def test_bond_sensitivities_agree_with_refitting(colombia, options):
         ("nelson-siegel", "zero", {"nonnegative": True}, 2e-2),
     ],
 )
+@pytest.mark.slow
 def test_rate_sensitivities_agree_with_refitting(model, kind, options, tolerance):
     rates = oracles.noisy_rates((0.02, -0.015, -0.05, 0.01, 1.5, 6)).iloc[0]
     rates.iloc[7] += 0.002

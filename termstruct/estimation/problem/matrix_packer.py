@@ -52,8 +52,8 @@ class MatrixPacker(Driver):
         quotes = quotes.shifted(shift) if shift else quotes
         self.weights, by_duration = price_weights(objective, quotes)
         # All weights are rescaled to the size of duration weights, so that errors read as rates.
-        sizes = np.bincount(quotes.day, (self.weights / by_duration) ** 2, len(quotes.dates))
-        sizes = sizes / np.maximum(np.bincount(quotes.day, self.weights > 0, len(sizes)), 1)
+        squares = np.bincount(quotes.day, (self.weights / by_duration) ** 2, len(quotes.dates))
+        sizes = squares / np.maximum(np.bincount(quotes.day, self.weights > 0, len(squares)), 1)
         self.weights /= np.sqrt(np.where(sizes > 0, sizes, 1))[quotes.day]
 
         flows, years = quotes.flows, quotes.column("years")
