@@ -82,7 +82,6 @@ def test_jit_vmap_and_batches(curve):
     np.testing.assert_allclose(np.reshape(values[:, 1], (4, 12)), rates(batch[1], TIMES), rtol=1e-9)
 
 
-@pytest.mark.slow
 def test_time_zero_and_knots_are_finite_with_their_gradients(curve):
     discount, zero, forward, _ = np.asarray(rates(curve, KNOTS))
     assert discount[0] == pytest.approx(1, abs=1e-14)
