@@ -67,7 +67,8 @@ def _capacity(device: Any) -> tuple[int, int]:
     return devices.scale(found), len(found)
 
 
-_CURRENT = contextvars.ContextVar("execution", default=Execution())  # noqa: B039
+_NO_JOB = Execution()
+_CURRENT = contextvars.ContextVar("execution", default=_NO_JOB)
 current = _CURRENT.get
 
 
@@ -95,7 +96,7 @@ def running(
     # On a cluster, each worker looks the device up for itself.
     local = devices.find(device)[0] if device is not None and executor is None else None
     store = outer.checkpoint if checkpoint is None else Checkpoint(checkpoint, data, options)
-    notice = CompilingNotice(outer.notice.wanted if progress is None else progress)
+    notice = CompilingNotice(progress) if outer is _NO_JOB else outer.notice
     token = _CURRENT.set(Execution(device, executor, store, notice))
     try:
         default = local or jax.config.jax_default_device  # type: ignore[attr-defined]

@@ -21,7 +21,7 @@ def in_notebook() -> bool:
 
 
 class CompilingNotice:
-    """One line on the standard error stream, at most once in a job, if compiling takes a while.
+    """A line that is printed at most once in a job, if compiling takes a while.
 
     With `wanted` None, the line is shown in a terminal or a notebook.
     """
@@ -42,7 +42,7 @@ class CompilingNotice:
     def _say(self) -> None:
         if self._unsaid.acquire(blocking=False):
             until = "on this machine" if store.folder() else "in this process"
+            stream = sys.stdout if in_notebook() else sys.stderr  # A notebook shows stderr in red.
             print(
-                f"termstruct is compiling. This kind of job needs that once {until}.",
-                file=sys.stderr,
+                f"termstruct is compiling. This kind of job needs that once {until}.", file=stream
             )

@@ -138,7 +138,9 @@ def test_a_users_model_may_change_the_cash_flows_of_many_bonds(crowded):
         def solve(self, quotes):
             return super().solve(dataclasses.replace(quotes, cash=0.99 * quotes.cash))
 
-    plain, taxed = (ts.fit(crowded, x).curve.discount(5.0) for x in (ts.KernelRidge(), Taxed()))
+    plain, taxed = (
+        float(ts.fit(crowded, x).curve.discount(5.0)) for x in (ts.KernelRidge(), Taxed())
+    )
     assert taxed == pytest.approx(plain / 0.99, rel=1e-4)
 
 

@@ -144,11 +144,21 @@ def least_without_negative_forwards(years, rates):
         misfit = oracles.penalised(lambda p: oracles.zero(p, years) - rates, params)
         return 1e4 * np.sqrt(misfit / len(years))
 
-    rule = {"type": "ineq", "fun": lambda p: 100 * oracles.forward(p, tests)}
-    bounds = [(-1.5, 1.5)] * 4 + [(0.1, 30)] * 2
-    best = min(found, key=objective)
-    end = optimize.minimize(objective, best, method="SLSQP", bounds=bounds, constraints=rule).x
-    return objective(end if rule["fun"](end).min() > -1e-6 else best), objective
+    def natural(x):
+        """SLSQP works on betas in percent and on log decays."""
+        return np.r_[x[:4] / 100, np.exp(x[4:])]
+
+    best = np.array(min(found, key=objective))
+    rule = {"type": "ineq", "fun": lambda x: 100 * oracles.forward(natural(x), tests)}
+    end = optimize.minimize(
+        lambda x: np.log(objective(natural(x))),
+        np.r_[100 * best[:4], np.log(best[4:])],
+        method="SLSQP",
+        bounds=[(-150, 150)] * 4 + [np.log([0.1, 30])] * 2,
+        constraints=rule,
+        options={"ftol": 1e-10, "maxiter": 300},
+    ).x
+    return objective(natural(end) if rule["fun"](end).min() > -1e-5 else best), objective
 
 
 @pytest.mark.slow

@@ -68,6 +68,7 @@ def every_job(colombia):
     monthly += drift @ np.exp(-np.outer([0, 0.3, 2], monthly.columns))
     history = ts.Quotes.from_yields(monthly.set_axis(pd.date_range("2000", periods=90, freq="ME")))
     with warnings.catch_warnings(action="ignore", category=ts.TermstructWarning):
+        ts.fit(FEW, "nelson-siegel").zero([60])
         ts.calibrate(history, "diebold-li")
         ts.calibrate(history, "vasicek").term_premium([5])
         ts.calibrate(history, "adrian-crump-moench", factors=3).term_premium([5])

@@ -1,6 +1,7 @@
 """One date's instruments at rates that JAX is tracing, with the prices and yields that follow."""
 
 import dataclasses
+from functools import cached_property
 from types import ModuleType
 from typing import Any, ClassVar, Self
 
@@ -79,6 +80,10 @@ class Requoted(QuoteArrays):
         traced = {"rate": rates, "dirty_price": prices}
         fields["flows"] = flows
         return cls(**fields, traced=traced, rises=rises)
+
+    @cached_property
+    def yields(self) -> tuple[Any, Moments]:
+        return self.flows.yields(self.column("dirty_price"), self.column("rate"))
 
     def column(self, name: str) -> Any:
         return self.traced[name] if name in self.traced else super().column(name)
