@@ -155,7 +155,7 @@ def _odd_last(
             "odd last period within two periods of maturity. Check it."
         ),
     )
-    return np.where(odd, last, np.datetime64("NaT"))
+    return np.where(odd, last, np.datetime64("NaT", "D"))
 
 
 def checked_changes(schedule: pd.DataFrame, screen: Screen) -> pd.DataFrame:

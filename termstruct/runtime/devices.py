@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, make_single_device_sharding
 
 from termstruct.errors import InputError, choose
 
@@ -71,7 +71,7 @@ def layout(devices: Sequence[Any], length: int, turn: int) -> tuple[Mesh | None,
     """
     count = max(n for n in range(1, len(devices) + 1) if length % n == 0)
     if count == 1:
-        whole = SingleDeviceSharding(devices[turn % len(devices)])
+        whole = make_single_device_sharding(devices[turn % len(devices)])
         return None, whole, whole
     mesh = Mesh(np.array(devices[:count]), ("dates",))
     return mesh, NamedSharding(mesh, _REPLICATED), NamedSharding(mesh, _BY_DATE)
