@@ -174,17 +174,19 @@ def test_the_doctors_benchmark_times_sound_fits_beside_the_cpu(monkeypatch, caps
 
 
 def test_a_checkpoint_resumes_its_own_job_alone(calls, tmp_path):
-    first = ts.fit(QUOTES, "nelson-siegel", checkpoint=tmp_path)
+    rates = pd.concat([RATES, RATES + 1e-3], ignore_index=True)
+    five_chunks = ts.Quotes.from_yields(rates)
+    first = ts.fit(five_chunks, "nelson-siegel", checkpoint=tmp_path)
     lost, damaged, *kept = sorted(tmp_path.glob("*.npz"))
     lost.unlink()
     damaged.write_bytes(damaged.read_bytes()[:100])
     calls.clear()
-    assert ts.fit(QUOTES, "nelson-siegel", checkpoint=tmp_path).params.equals(first.params)
-    assert (len(calls), len(kept)) == (2, 1)
+    assert ts.fit(five_chunks, "nelson-siegel", checkpoint=tmp_path).params.equals(first.params)
+    assert (len(calls), len(kept)) == (2, 3)
     with pytest.raises(ts.InputError, match="its options changed"):
-        ts.fit(QUOTES, "nelson-siegel", weights="bliss", checkpoint=tmp_path)
+        ts.fit(five_chunks, "nelson-siegel", weights="bliss", checkpoint=tmp_path)
     with pytest.raises(ts.InputError, match="its input changed"):
-        ts.fit(ts.Quotes.from_yields(RATES + 1e-9), "nelson-siegel", checkpoint=tmp_path)
+        ts.fit(ts.Quotes.from_yields(rates + 1e-9), "nelson-siegel", checkpoint=tmp_path)
 
 
 @pytest.mark.slow
