@@ -31,12 +31,8 @@ class Jump(NamedTuple):
     lift: Any
     offset: Any = 0.0
 
-    def propose(self, key: Array, position: Array) -> tuple[Array, Array]:
-        """A new position, and log q(position) - log q(new position)."""
-        return self.towards(self.proposal.sample(key, 1)[0], position)
-
     def towards(self, new: Array, position: Array) -> tuple[Array, Array]:
-        """The same, for a point that has already been drawn from the proposal."""
+        """The position for a point drawn from the proposal, and log q(old) - log q(new)."""
         old = self.offset + self.part @ position
         densities = self.proposal.log_density(jnp.stack([old, new]))
         return position + self.lift @ (new - old), densities[0] - densities[1]

@@ -10,7 +10,7 @@ import pandas as pd
 from jax import Array
 
 from termstruct.curves.base import Curve, log_discount_at
-from termstruct.estimation.problem.ledger import Ledger, payment_room
+from termstruct.estimation.problem.ledger import Ledger, coarse_size, payment_room
 from termstruct.market.arrays import QuoteArrays
 from termstruct.market.cashflows import halley_step
 from termstruct.market.pricing import at_issue, quoted_rates
@@ -51,7 +51,7 @@ def _chunks(quotes: QuoteArrays) -> list[Chunk]:
     usual = 2 ** int(np.log2(np.clip(_CHUNK_PAYMENTS / most, 1, 4096)))
     length = chunk_length(len(days), usual)
     # For a few dates, padding costs nothing and a compilation does.
-    width = padded_size(counts.max()) if length > 1 else payment_room(counts.max(), 4, 1)
+    width = padded_size(counts.max()) if length > 1 else coarse_size(counts.max(), 64)
     return Chunk(days, 0, width, 0, payment_room(most, width, length)).split(length)
 
 

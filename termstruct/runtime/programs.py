@@ -39,7 +39,7 @@ class Program(NamedTuple):
 
     def __call__(self, leaves: Sequence[Any]) -> Any:
         """The result, as host arrays."""
-        # The executable moves host arrays itself, in a tenth of the time that device_put takes.
+        # The executable moves host arrays itself, which is quicker than device_put.
         with jax.transfer_guard("allow"):
             results = [np.asarray(x) for x in self.executable(*leaves)]
         return jax.tree.unflatten(self.outputs, results)

@@ -50,7 +50,7 @@ class Ledger(eqx.Module):
             starts = offsets_of(ends[:, -1])[:-1]
         names = "amounts", "slots", *more
         window = {name: _padded(getattr(own, name), room) for name in names}
-        times = _padded(flows.times, payment_room(len(flows.times), _USUAL_TIMES // 16, 1))
+        times = _padded(flows.times, coarse_size(len(flows.times), _USUAL_TIMES))
         return cls(window, times, starts.astype(np.int32), ends.astype(np.int32), chunk.payments)
 
     def __getitem__(self, name: str) -> Array:
@@ -84,9 +84,12 @@ def payment_room(most: int, width: int, length: int) -> int:
 
     Dates that are fitted one by one get a few coarse sizes, so that they share compiled code.
     """
-    if length > 1:
-        return padded_size(most)
-    return int(16 * width * 4 ** max(np.ceil(np.log2(most / (16 * width)) / 2), 0))
+    return padded_size(most) if length > 1 else coarse_size(most, 16 * width)
+
+
+def coarse_size(size: int, least: int) -> int:
+    """Round a size up to `least` times a power of 4."""
+    return int(least * 4 ** max(np.ceil(np.log2(size / least) / 2), 0))
 
 
 def _padded(column: np.ndarray, size: int) -> np.ndarray:

@@ -10,7 +10,6 @@ from termstruct.curves.direct import DirectModel, Instruments, SparseCash
 from termstruct.estimation.problem.ledger import payment_room
 from termstruct.estimation.problem.objective import Objective
 from termstruct.market.arrays import QuoteArrays
-from termstruct.market.cashflows import ranges
 from termstruct.runtime.driver import Chunk, Driver, chunk_length, padded_size
 
 EXACT: Objective = Objective("price", "duration", "squared")
@@ -119,13 +118,9 @@ class MatrixPacker(Driver):
     def _arrays(self, chunk: Chunk) -> tuple[dict[str, Any], tuple[np.ndarray, ...]]:
         """The fields of `Instruments`, and each payment's date, row, column and amount."""
         (rows, real), own = self.rows(chunk), self.quotes.flows
-        starts, counts = (
-            own.offsets[rows[real]],
-            own.offsets[rows[real] + 1] - own.offsets[rows[real]],
-        )
-        flows = ranges(starts, counts)
-        date, row = (np.repeat(x, counts) for x in np.nonzero(real))
-        keys = date * len(self.times) + self.merged.take(own.slots.take(flows))
+        flows = own.take(rows[real])
+        date, row = (np.repeat(x, flows.counts) for x in np.nonzero(real))
+        keys = date * len(self.times) + self.merged.take(flows.slots)
         # Numbering the distinct keys in order gives each date's times consecutive numbers.
         paid = np.zeros(chunk.length * len(self.times), bool)
         paid[keys] = True
@@ -144,4 +139,4 @@ class MatrixPacker(Driver):
             "weights": self.weights[rows] * real,
             "yields": self.quotes.yields[0][rows],
         }
-        return arrays, (date, row, numbers.take(keys), own.amounts.take(flows))
+        return arrays, (date, row, numbers.take(keys), flows.amounts)
