@@ -133,6 +133,8 @@ def _options(signature: Signature) -> dict[str, Any] | None:
     # Later versions lack these older emitters, which save a third of the time and cost up to 10%.
     if jax.__version_info__[:2] == (0, 10):
         options["xla_cpu_use_fusion_emitters"] = False
+        # The YNNPACK library is quick at matrix products, and slow at our many short sums.
+        options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
     return {name: x for name, x in options.items() if name not in os.environ.get("XLA_FLAGS", "")}
 
 

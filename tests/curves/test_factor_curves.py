@@ -1,13 +1,16 @@
 """Nelson-Siegel and Svensson curves, against the textbook formulas and published parameters."""
 
+import jax
 import numpy as np
 import oracles
 import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.special import hyp1f1
 
 import termstruct as ts
+from termstruct.curves.factor.formula import slope
 
 BETA, DECAY = st.floats(-0.2, 0.2), st.floats(0.1, 30)
 
@@ -20,6 +23,24 @@ def test_the_textbook_formulas(params, t):
     ):
         assert curve.zero(t) == pytest.approx(oracles.zero(p, t), abs=1e-11)
         assert curve.forward(t) == pytest.approx(oracles.forward(p, t), abs=1e-11)
+
+
+@given(st.floats(1e-4, 150), DECAY)
+def test_the_derivatives_of_the_slope_in_time_and_in_decay(t, decay):
+    """With x = t / decay, the slope is Kummer's function M(1, 2, -x)."""
+    x = t / decay
+    first, second = ((-1) ** k * hyp1f1(k + 1, k + 2, -x) / (k + 1) for k in (1, 2))
+    mixed = -(first + x * second) / decay**2
+    expected = [[second / decay**2, mixed], [mixed, x * (2 * first + x * second) / decay**2]]
+    together, in_decay = _slope_derivatives(t, decay)
+    np.testing.assert_allclose(together, expected, rtol=1e-5, atol=1e-10)
+    np.testing.assert_allclose(in_decay, [-x * first / decay, expected[1][1]], atol=1e-10)
+
+
+@jax.jit
+def _slope_derivatives(t, decay):
+    in_decay = jax.value_and_grad(jax.grad(slope, 1), 1)(t, decay)
+    return jax.hessian(slope, (0, 1))(t, decay), in_decay
 
 
 def test_the_ecb_parameters_give_the_ecb_rates(hard_cases):

@@ -7,6 +7,7 @@ import abc
 import dataclasses
 import re
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, ClassVar, Literal, Self
 
 import equinox as eqx
@@ -14,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 
 from termstruct.curves.base import Curve, Labelled, as_floats
 from termstruct.curves.extended import LongEnd
@@ -21,18 +23,32 @@ from termstruct.errors import InputError, choose
 from termstruct.market.compounding import Compounding, canonical, to_continuous
 
 
-def slope(t: Array, decay: Array) -> Array:
-    """The loading (1 - exp(-x)) / x at x = t / decay. It falls from 1 to 0."""
-    x = t / decay
+def _plain_slope(t: Array, decay: Array) -> Array:
+    x = t * (1 / decay)
     small = x < 1e-3
     # Near zero the quotient and its derivatives lose digits, so the Taylor series is used.
     series = 1 - x * (1 / 2 - x * (1 / 6 - x * (1 / 24 - x / 120)))
     return jnp.where(small, series, (1 - jnp.exp(-x)) / jnp.where(small, 1.0, x))
 
 
+@jax.custom_jvp
+def slope(t: Array, decay: Array) -> Array:
+    """The loading (1 - exp(-x)) / x at x = t / decay. It falls from 1 to 0."""
+    return _plain_slope(t, decay)
+
+
+@partial(slope.defjvp, symbolic_zeros=True)
+def _slope_jvp(at: tuple[Array, Array], moves: tuple[Any, Any]) -> tuple[Array, Array]:
+    """The derivative in the log decay is the hump, which spares a search many divisions."""
+    if isinstance(moves[0], SymbolicZero):
+        return slope(*at), hump(*at) * (moves[1] / at[1])
+    filled = [jnp.zeros(x.shape, x.dtype) if isinstance(x, SymbolicZero) else x for x in moves]
+    return jax.jvp(_plain_slope, list(at), filled)
+
+
 def hump(t: Array, decay: Array) -> Array:
     """The loading slope - exp(-t / decay). It rises from 0, peaks at t = 1.79 decay and fades."""
-    return slope(t, decay) - jnp.exp(-(t / decay))
+    return slope(t, decay) - jnp.exp(-(t * (1 / decay)))
 
 
 class FactorCurve(Curve):
