@@ -140,3 +140,32 @@ def test_where_a_hump_vanishes_the_errors_come_from_the_hessian(ust):
     expected = np.sqrt(np.diag(np.linalg.inv(hessian)) * len(row) / (len(row) - 6))
     np.testing.assert_allclose(fit.std_errors().iloc[0], expected, rtol=0.02)
     assert (fit.std_errors("sandwich").iloc[0] / expected).between(0.5, 2).all()
+
+
+def at_the_wall(rates):
+    """Check each date whose betas are held at 1.4 against SciPy, and return how many there are."""
+    fit, years = ts.fit(ts.Quotes.from_yields(rates), method="ml"), rates.columns.to_numpy(float)
+    assert (fit.stats.status == "ok").all()
+
+    def log_rmse(log_decays, y):
+        columns = [oracles.zero((*unit, *np.exp(log_decays)), years) for unit in np.eye(4)]
+        found = optimize.lsq_linear(np.column_stack(columns), y, (-1.4, 1.4), "bvls", tol=1e-15)
+        return np.log(1e4 * np.sqrt(np.mean(found.fun**2)))
+
+    held = rates.index[fit.params.filter(like="beta").abs().max(axis=1) > 1.399]
+    for date in held:
+        start, y = np.log(fit.params.loc[date, ["tau1", "tau2"]]), rates.loc[date].to_numpy()
+        best = optimize.minimize(log_rmse, start, (y,), "Nelder-Mead", bounds=[np.log([0.1, 30])])
+        # Our wall gives a little, so our error may be slightly the smaller.
+        assert -1e-3 < np.log(fit.stats.rmse_bp[date]) - best.fun < 1e-5
+    return len(held)
+
+
+def test_betas_that_diverge_as_the_decays_meet_come_to_rest_at_the_wall():
+    merged_humps = 0.04, -0.02, -20, 20, 2, 2.01
+    assert at_the_wall(oracles.noisy_rates(merged_humps, dates=24, noise=1e-4)) >= 5
+
+
+@pytest.mark.slow
+def test_maximum_likelihood_settles_on_every_day_of_2020_and_2021(ust):
+    assert at_the_wall(ust.loc["2020":"2021"].dropna(axis=1) / 100) >= 5

@@ -19,14 +19,15 @@ from jax import Array
 
 from termstruct.estimation.least_squares.constraints import Region
 from termstruct.estimation.least_squares.quadratic import NOISE_FLOOR, Quadratic, linearise
-from termstruct.estimation.likelihood.targets import Date, Target
+from termstruct.estimation.likelihood.targets import Date, Target, is_held
 from termstruct.estimation.problem.measures import Problem
 from termstruct.estimation.problem.node_packer import Packed
 from termstruct.numerics.bounded import Minimum, descend
 from termstruct.numerics.matrices import inverse_root
 from termstruct.runtime.kernel import kernel
 
-_TOLERANCE, _MOST_EVALUATIONS = 1e-11, 600
+_TOLERANCE = 1e-11
+_MOST_ROUNDS, _EVALUATIONS_PER_ROUND = 10, 60
 _LEAST_CURVATURE = 0.01  # of the Hessian, relative to the expected information
 
 
@@ -65,7 +66,7 @@ def maximise(
     """
     problem, model, (p, free) = packed.unpacked(), target.model, axes.shape
     betas, log_decays = start[:p], jnp.log(start[p:])
-    date = Date(problem, betas - axes @ (betas @ axes), axes, prior, None)
+    date = Date(problem, betas - axes @ (betas @ axes), axes, prior, None, jnp.zeros(p))
     quadratic = linearise(model, problem, model.rate(problem.measure.times, betas, log_decays))
     endless = np.full(free, np.inf)
     low = jnp.concatenate([-endless, region.space.low, np.log([NOISE_FLOOR])])
@@ -103,38 +104,69 @@ def _minimum(
     """The minimum of the loss in the whitened unknowns, and the date with GMM's final weights."""
     problem, free = date.problem, date.axes.shape[1]
     noise = jnp.sqrt(quadratic.sse / problem.size) + NOISE_FLOOR
-    variances = jnp.append(jnp.ones(free), jnp.full(len(log_decays) + 1, 0.5 / problem.size))
+    search = partial(_search, target, quadratic, low, high)
 
-    def search(date: Date, log_decays: Array, z: Array | None = None) -> Minimum:
-        y = jnp.concatenate([jnp.zeros(free) if z is None else z, log_decays, jnp.log(noise)[None]])
-        loss = jax.value_and_grad(
-            lambda y: target.loss(date, target.unwhitened(date, quadratic, y))
-        )
-        limits = low, high, _TOLERANCE, _MOST_EVALUATIONS, range(free, len(y))
-        return descend(loss, Minimum.start(y, variances), *limits)[0]
+    def at(log_decays: Array) -> Array:
+        return jnp.concatenate([jnp.zeros(free), log_decays, jnp.log(noise)[None]])
 
     if date.prior is not None:  # The prior may favour another basin, so it gives starts too.
         centre, sd = (x[len(date.origin) : -1] for x in date.prior)
         corners = np.array(list(itertools.product((-1, 1), repeat=len(centre))))
         starts = jnp.vstack([log_decays, centre, centre + corners * sd])
-        ends = jax.lax.map(partial(search, date), starts)
+        ends = jax.lax.map(lambda start: search(date, at(start))[1], starts)
         return date, jax.tree.map(lambda x: x[jnp.argmin(ends.value)], ends)
     if instruments is None:
-        return date, search(date, log_decays)
+        return search(date, at(log_decays))
 
     # The first step of GMM assumes equal variances, and the second estimates them.
-    def step(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple]:
-        y, errors = state
+    def step(state: tuple[Array, Array, Array], _: None) -> tuple[tuple, tuple]:
+        y, held, errors = state
         raw = instruments.T * (problem.weights > 0)
         whitened = inverse_root((raw * (errors**2 + NOISE_FLOOR**2)) @ raw.T)[0].T @ raw
-        weighted = date._replace(instruments=whitened)
-        found = search(weighted, y[free:-1], y[:free])
-        errors = target.errors(date, target.unwhitened(date, quadratic, found.x))
-        return (found.x, errors), (whitened, found)
+        weighted, found = search(date._replace(instruments=whitened, held=held), y)
+        errors = target.errors(date, target.unwhitened(weighted, quadratic, found.x))
+        return (found.x, weighted.held, errors), (whitened, weighted.held, found)
 
-    first = jnp.pad(log_decays, (free, 1)), jnp.full_like(problem.weights, noise)
-    whitened, found = jax.tree.map(lambda x: x[-1], jax.lax.scan(step, first, length=2)[1])
-    return date._replace(instruments=whitened), found
+    first = at(log_decays), date.held, jnp.full_like(problem.weights, noise)
+    whitened, held, found = jax.tree.map(lambda x: x[-1], jax.lax.scan(step, first, length=2)[1])
+    return date._replace(instruments=whitened, held=held), found
+
+
+def _search(
+    target: Target, quadratic: Quadratic, low: Array, high: Array, date: Date, y: Array
+) -> tuple[Date, Minimum]:
+    """Descend from y, in rounds. The date that is returned says how to unwhiten the minimum.
+
+    The wall is far stiffer than the rest of the loss, and BFGS would crawl along it. So a round
+    that ends there is followed by one whose whitening allows for it. The loss stays the same.
+    """
+    free = date.axes.shape[1]
+    variances = jnp.append(jnp.ones(free), jnp.full(len(y) - free, 0.5 / date.problem.size))
+
+    def advance(state: tuple[Array, Minimum, Array, Array]) -> tuple:
+        held, old, _, rounds = state
+
+        def loss(y: Array) -> tuple[Array, Array]:
+            x = target.unwhitened(date._replace(held=held), quadratic, y)
+            return target.loss(date, x), target.split(date, x)[0]
+
+        def objective(y: Array) -> tuple[Array, Array, Array]:
+            (value, betas), gradient = jax.value_and_grad(loss, has_aux=True)(y)
+            return value, gradient, betas
+
+        limits = low, high, _TOLERANCE, _EVALUATIONS_PER_ROUND, range(free, len(y))
+        new, (*_, betas) = descend(objective, old, *limits)
+        gained, sizes = old.value - new.value > _TOLERANCE, jnp.abs(betas)
+        # Two betas that offset each other near the wall together, but it stops only the larger.
+        now = jnp.sign(betas) * (is_held(betas) & (sizes == sizes.max()) & (date.prior is None))
+        again = now.any() & jnp.any(now != held) & (rounds + 1 < _MOST_ROUNDS)
+        afresh = Minimum.start(new.x.at[:free].set(0), variances)
+        held, new = jax.tree.map(partial(jnp.where, again), (now, afresh), (held, new))
+        return held, new, again | gained, rounds + 1
+
+    start = date.held, Minimum.start(y, variances), jnp.array(True), jnp.array(0)
+    held, best, *_ = jax.lax.while_loop(lambda s: s[2] & (s[3] < _MOST_ROUNDS), advance, start)
+    return date._replace(held=held), best
 
 
 def _roots(

@@ -45,6 +45,7 @@ class Date(NamedTuple):
         origin, axes: betas = origin + axes @ free coordinates, which meets the equalities.
         prior: The prior's means and standard deviations, for the posterior mode.
         instruments: For GMM, one row per moment, already multiplied by a root of the weight matrix.
+        held: For each beta, 1 or -1 if the search expects it to rest on that wall, and otherwise 0.
     """
 
     problem: Problem
@@ -52,6 +53,7 @@ class Date(NamedTuple):
     axes: Any
     prior: Any
     instruments: Any
+    held: Any
 
 
 @dataclasses.dataclass(frozen=True)
@@ -107,14 +109,15 @@ class Target:
 
         In y, the betas are measured in standard errors from their least-squares values at y's
         decays. The optimiser then need not crawl along the valley in which betas and decays offset
-        each other.
+        each other. Nor need it crawl along the wall, since a held beta is measured from there.
         """
         p, free = date.axes.shape
         if not free:
             return y
         variance = quadratic.sse / date.problem.size + NOISE_FLOOR**2
         columns = jnp.stack(self.model.loadings(quadratic.times, y[free:-1]))
-        centre, sd = (x[:p] for x in date.prior or (jnp.zeros(p), jnp.full(p, 10 * WALL)))
+        walls = WALL * date.held, jnp.where(date.held, _WALL_WIDTH / 2**0.5, 10 * WALL)
+        centre, sd = (x[:p] for x in date.prior or walls)
         left, axes = times(date.axes.T, columns), date.axes.T / sd
         hessian = times(quadratic.weigh(left), left.T) / variance + times(axes, axes.T)
         rest = quadratic.xty - quadratic.weigh(apply(columns.T, date.origin))
