@@ -19,7 +19,7 @@ from termstruct.estimation.least_squares.constraints import Region
 from termstruct.estimation.least_squares.criterion import Criterion
 from termstruct.estimation.least_squares.projection import Point, SearchSpace
 from termstruct.estimation.least_squares.quadratic import SHRINKAGE, Quadratic, linearise
-from termstruct.estimation.problem.measures import Problem
+from termstruct.estimation.problem.measures import FlowMeasure, Problem
 from termstruct.estimation.problem.node_packer import Packed
 from termstruct.numerics import ldl
 from termstruct.numerics.active_set import SLACK
@@ -115,7 +115,7 @@ def pilot(criterion: Criterion, problem: Problem) -> Array:
     flat = jnp.full(size, problem.level)
     if problem.is_linear(model) and not criterion.robust:
         return problem.observed
-    if problem.measure.pointwise:
+    if not isinstance(problem.measure, FlowMeasure):
         # Each quote is met exactly, so a robust fit starts with equal weights.
         def meet(_: Array, rates: Array) -> Array:
             at = linearise(model, problem, rates)

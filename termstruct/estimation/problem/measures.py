@@ -6,7 +6,6 @@ quote. Estimators see the quotes only through a `Problem`, so they treat bonds a
 
 import abc
 import dataclasses
-from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -22,9 +21,6 @@ from termstruct.market.yield_rules import YieldRule
 class Measure(eqx.Module):
     """The model's value of each quote, as a function of the curve at some times."""
 
-    pointwise: ClassVar[bool] = False
-    """Whether quote i depends on time i alone."""
-
     times: Array
 
     @abc.abstractmethod
@@ -33,9 +29,7 @@ class Measure(eqx.Module):
 
 
 class ZeroRates(Measure):
-    """Zero rates at their own maturities."""
-
-    pointwise: ClassVar[bool] = True
+    """Zero rates at their own maturities, so that quote i depends on time i alone."""
 
     compounding: Compounding = eqx.field(static=True)
 
