@@ -128,8 +128,8 @@ class Statuses:
 
     def __init__(self, quotes: QuoteArrays) -> None:
         self.quotes = quotes
-        self.status = np.full(len(quotes.dates), Status.OK.value, object)
-        self.reason = np.full(len(quotes.dates), "", object)
+        self._outcomes = [(Status.OK.value, "")]
+        self._outcome = np.zeros(len(quotes.dates), int)  # each date's place in that list
         problems = quotes.problems
         if problems.empty:
             return
@@ -142,13 +142,13 @@ class Statuses:
     @property
     def ok(self) -> Mask:
         """Which dates have not failed."""
-        return np.asarray(self.status == Status.OK.value)
+        return np.equal(self._outcome, 0)
 
     def fail(self, days: int | np.integer | Ints | Mask, status: Status, reason: str) -> None:
         """Mark dates as failed, given their positions or a mask over all the dates."""
         days = np.flatnonzero(days) if np.asarray(days).dtype == bool else np.atleast_1d(days)
-        days = days[self.status[days] == Status.OK]
-        self.status[days], self.reason[days] = str(status), reason
+        self._outcome[days[self._outcome[days] == 0]] = len(self._outcomes)
+        self._outcomes.append((str(status), reason))
 
     def require_quotes(self, weights: Floats | None, needed: int, who: str, remedy: str) -> Ints:
         """Fail the dates that have too few distinct maturities.
@@ -167,7 +167,10 @@ class Statuses:
     def after(cls, quotes: QuoteArrays, stats: pd.DataFrame) -> Self:
         """Continue from the statuses in the `stats` of an earlier step."""
         statuses = cls(quotes)
-        statuses.status[:], statuses.reason[:] = stats.status, stats.reason
+        failed = np.flatnonzero(stats.status != Status.OK.value)
+        statuses._outcome[:] = 0
+        statuses._outcome[failed] = len(statuses._outcomes) + np.arange(len(failed))
+        statuses._outcomes += zip(stats.status.iloc[failed], stats.reason.iloc[failed], strict=True)
         return statuses
 
     def remaining(self) -> Ints:
@@ -178,14 +181,18 @@ class Statuses:
 
     def to_frame(self, **measures: Any) -> pd.DataFrame:
         """One row per date: the status, the given measures, and the reason."""
-        return pd.DataFrame(
-            {"status": self.status, **measures, "reason": self.reason}, self.quotes.dates
-        )
+        status, reason = (texts_at(x, self._outcome) for x in zip(*self._outcomes, strict=True))
+        return pd.DataFrame({"status": status, **measures, "reason": reason}, self.quotes.dates)
+
+
+def texts_at(texts: Sequence[str], places: Ints) -> Any:
+    """A column of a table that repeats a few texts. pandas then converts each of them just once."""
+    return pd.Series(texts).array.take(places)
 
 
 def failures(stats: pd.DataFrame) -> list[str]:
     """One line of text for each date that failed."""
-    if (ok := stats.status.to_numpy() == Status.OK.value).all():
+    if (ok := np.asarray(stats.status.array == Status.OK.value)).all():
         return []
     failed = stats[~ok]
     return [f"{label(row.Index)} ({row.status}): {row.reason}" for row in failed.itertuples()]
@@ -207,7 +214,9 @@ def distinct_maturities(quotes: QuoteArrays, weights: Floats | None, most: int) 
         rows = ranges(quotes.offsets[:-1], taken)
         rows = rows if weights is None else rows[weights[rows] > 0]
         keys = quotes.day[rows] * len(flows.times) + flows.slots[flows.offsets[rows + 1] - 1]
-        return np.bincount(pd.unique(keys) // len(flows.times), minlength=len(sizes))
+        keys.sort(kind="stable")  # This is quick if they are in order already, as most are.
+        distinct = keys[np.diff(keys, prepend=-1) > 0]
+        return np.bincount(distinct // len(flows.times), minlength=len(sizes))
 
     counts = among(np.minimum(sizes, 2 * most))  # which is enough on nearly every date
     if (unsure := (counts < most) & (sizes > 2 * most)).any():

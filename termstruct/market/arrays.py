@@ -85,7 +85,12 @@ class QuoteArrays:
         """Each quote's position in `dates`."""
         if len(self.dates) == 1:
             return np.zeros(len(self), np.intp)
-        return self.dates.get_indexer(pd.Index(self.table.date))
+        labels = self.table.date.to_numpy()  # Each date's quotes are together, in order of `dates`.
+        firsts = np.flatnonzero(np.append(len(self) > 0, labels[1:] != labels[:-1]))
+        days = np.arange(len(firsts))
+        if len(firsts) < len(self.dates):
+            days = self.dates.get_indexer(pd.Index(self.table.date.iloc[firsts]))
+        return np.repeat(days, np.diff(firsts, append=len(self)))
 
     @cached_property
     def offsets(self) -> Ints:
@@ -147,12 +152,17 @@ class QuoteArrays:
 
     def shortest(self) -> Floats:
         """Each date's shortest maturity, in years."""
-        return self.by_date(np.minimum, self.column("years"))
+        return self._maturity_range[0].copy()
 
     def longest(self, weights: Floats | None = None) -> Floats:
         """Each date's longest maturity, in years, among the quotes that have any weight."""
-        years = self.column("years")
-        return self.by_date(np.fmax, years if weights is None else np.where(weights, years, np.nan))
+        if weights is None:
+            return self._maturity_range[1].copy()
+        return self.by_date(np.fmax, np.where(weights, self.column("years"), np.nan))
+
+    @cached_property
+    def _maturity_range(self) -> list[Floats]:
+        return [self.by_date(pick, self.column("years")) for pick in (np.minimum, np.maximum)]
 
     def median_rates(self) -> Floats:
         """Each date's median quoted rate."""

@@ -23,7 +23,7 @@ def yield_terms(
     `accrued` is the interest that the buyer pays, and what the coupons' own day count would give.
     `plain` marks the bonds that have no step-ups or early repayments.
     """
-    found = np.zeros((len(terms), 4))
+    found = np.zeros((len(terms), 4), order="F")  # It is read by column.
     period, offset, redemption, rest = found.T
     coupon, matures = terms.coupon_pct.to_numpy(), terms.maturity.to_numpy("datetime64[D]")
     days, last = (matures - settlement).astype(np.int64), flows.offsets[1:] - 1

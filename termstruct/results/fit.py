@@ -21,7 +21,7 @@ from termstruct.curves.regulatory.ultimate import UltimateRateModel
 from termstruct.errors import FitError, choose, warn
 from termstruct.estimation import assessment
 from termstruct.estimation.checks.fit_checks import Checks
-from termstruct.estimation.estimate import Estimate, report_failures
+from termstruct.estimation.estimate import Estimate, report_failures, texts_at
 from termstruct.estimation.estimators import Estimator
 from termstruct.estimation.prediction import predicted
 from termstruct.estimation.refitting.refitter import Refitter
@@ -158,7 +158,7 @@ class Fit(QuotedResult):
             "price": table.dirty_price,
             "model_price": priced.model_price,
             "price_error": price_error,
-            "rich_cheap": pd.Series(["", "rich", "cheap", "fair"]).array.take(side),
+            "rich_cheap": texts_at(["", "rich", "cheap", "fair"], side),
         }
         if self._checks.off_curve.any():
             columns["off_curve"] = self._checks.off_curve != 0

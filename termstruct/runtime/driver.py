@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from termstruct.array_types import Ints, Mask
 from termstruct.market.arrays import QuoteArrays
-from termstruct.market.cashflows import offsets_of
+from termstruct.market.cashflows import offsets_of, ranges
 from termstruct.runtime.execution import current
 from termstruct.runtime.threads import map_threads
 
@@ -122,8 +122,7 @@ class Driver:
             for target, leaf in zip(targets, jax.tree.leaves(result), strict=True):
                 if isinstance(leaf, PerQuote):
                     if rows is None:
-                        rows, real = (x[:size] for x in self.rows(chunk))
-                        rows = rows[real]
+                        rows, real = self._places(chunk)
                     target[rows] = np.asarray(leaf.values)[:size][real]
                 else:
                     target[chunk.days] = np.asarray(leaf)[:size]
@@ -131,6 +130,15 @@ class Driver:
         map_threads(scatter, chunks, title=title, progress=progress, threads=threads)
         assert gathered is not None, "a job needs at least one chunk"
         return gathered
+
+    def _places(self, chunk: Chunk) -> tuple[Ints | slice, Mask]:
+        """The rows of a chunk's quotes, as a slice if they adjoin, and the slots that hold them."""
+        starts, ends = self.offsets[chunk.days], self.offsets[chunk.days + 1]
+        real = np.arange(chunk.width) < (ends - starts)[:, None]
+        if self.order is None and (starts[1:] == ends[:-1]).all():
+            return slice(starts[0], ends[-1]), real
+        rows = ranges(starts, ends - starts)
+        return rows if self.order is None else self.order[rows], real
 
 
 def as_batch(tree: Tree) -> Tree:

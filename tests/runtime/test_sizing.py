@@ -15,8 +15,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import termstruct as ts
+from termstruct.market.quotes import arrays_of
 from termstruct.runtime import devices, memory, programs
-from termstruct.runtime.driver import chunk_length
+from termstruct.runtime.driver import Chunk, Driver, PerQuote, chunk_length
 from termstruct.runtime.execution import current, running
 from termstruct.runtime.kernel import Kernel
 from termstruct.runtime.threads import map_threads
@@ -125,3 +126,20 @@ def test_a_cluster_gets_work_by_its_threads_and_its_devices():
         assert (current().concurrency, chunk_length(10**6, 128)) == (12, 128 * SCALE)
         together = threading.Barrier(12, timeout=60)
         assert sorted(map_threads(lambda _: together.wait(), range(12))) == list(range(12))
+
+
+@given(st.lists(st.integers(0, 5), min_size=2, max_size=12).filter(any), st.data())
+def test_each_quotes_result_comes_back_to_its_row(sizes, data):
+    """Dates may be empty or left out, and the quotes may be taken in another order."""
+    rates = np.where(np.arange(5) < np.c_[sizes], 0.03, np.nan)
+    table = pd.DataFrame(rates, pd.date_range("2020", periods=len(sizes)), np.arange(1.0, 6))
+    quotes = arrays_of(ts.Quotes.from_yields(table))
+    assert (quotes.dates[quotes.day] == quotes.table.date).all()
+    quoted = st.sampled_from(np.unique(quotes.day).tolist())
+    days, rows = (
+        np.array(data.draw(st.lists(quoted, min_size=1, unique=True))),
+        np.arange(sum(sizes)),
+    )
+    driver = Driver(quotes, data.draw(st.sampled_from([None, np.lexsort((-rows, quotes.day))])))
+    found = driver.run(lambda chunk: PerQuote(driver.rows(chunk)[0]), Chunk(days, 0, 8, 0).split(3))
+    np.testing.assert_array_equal(found, np.where(np.isin(quotes.day, days), rows, np.nan))

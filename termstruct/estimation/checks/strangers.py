@@ -47,17 +47,18 @@ def off_curve(quotes: QuoteArrays, weights: Floats | None = None) -> Floats:
             terms = moments.squared_time[block] / moments.time[block]
         rows = np.flatnonzero((terms >= _SHORTEST) & (weights is None or weights[block] > 0))
         rows = rows[np.argsort((1e3 * days + terms)[rows], kind="stable")]
-        days, x, y = days[rows], np.log(terms[rows] + 0.5), rates[block][rows]
+        days, terms, y = days[rows], terms[rows], rates[block][rows]
         # A group in the middle of the curve makes at least two jumps in yield, and a group at one
         # end makes one large jump. A date with neither can be skipped.
-        jumps = _jumps(x, y)
-        places = np.flatnonzero(jumps > FAR)
-        places = places[days[places] == days[places + 1]]
-        counts = np.bincount(days[places], 1 + (jumps[places] > 2 * FAR))
+        steps = np.flatnonzero((np.abs(np.diff(y)) > FAR) & (days[1:] == days[:-1]))
+        pairs = np.column_stack([steps, steps + 1])
+        jumps = _jumps(np.log(terms[pairs] + 0.5), y[pairs])[:, 0]
+        counts = np.bincount(days[steps], 1 * (jumps > FAR) + (jumps > 2 * FAR))
         for day in np.flatnonzero(counts > 1):
             own = slice(*np.searchsorted(days, [day, day + 1]))
-            if own.stop - own.start >= _LEAST_QUOTES and not _only_strays(x[own], y[own]):
-                gaps[block.start + rows[own]] = _one_date(x[own], y[own])
+            x = np.log(terms[own] + 0.5)
+            if len(x) >= _LEAST_QUOTES and not _only_strays(x, y[own]):
+                gaps[block.start + rows[own]] = _one_date(x, y[own])
 
     edges = quotes.offsets[np.searchsorted(quotes.offsets, np.arange(0, len(quotes), _BLOCK))]
     map_threads(search, list(map(slice, edges, [*edges[1:], len(quotes)])))
@@ -71,7 +72,7 @@ def _jumps(x: Floats, y: Floats) -> Floats:
 
 def _only_strays(x: Floats, y: Floats) -> bool:
     """Whether all the jumps are due to single quotes that are too few to be a group."""
-    jumped = np.pad(_jumps(x, y) > FAR, 1)
+    jumped = np.concatenate([[False], _jumps(x, y) > FAR, [False]])
     stray = jumped[:-1] & jumped[1:]
     return bool(stray.sum() < LEAST_GROUP and (_jumps(x[~stray], y[~stray]) <= FAR).all())
 
@@ -81,7 +82,8 @@ def _one_date(x: Floats, y: Floats) -> Floats:
     scale = move_scale(np.median(y))
     step = max(_LEAST_STEP * scale, 6 * np.quantile(_steps(x, y, 1), _NOISE_QUANTILE))
     chain = _longest_chain(x, y, step, _STEEPEST * scale)
-    curve = np.median(sliding_window_view(np.pad(y[chain], 1, "edge"), 3), axis=1)
+    padded = y[np.concatenate([chain[:1], chain, chain[-1:]])]
+    curve = np.sort([padded[:-2], padded[1:-1], padded[2:]], axis=0)[1]  # a running median
     gaps = y - np.interp(x, x[chain], curve)
     if np.sum(np.abs(gaps) > FAR * scale) < LEAST_GROUP:
         return np.zeros_like(y)
@@ -134,7 +136,7 @@ def _longest_chain(x: Floats, y: Floats, step: float, slope: float) -> Ints:
     worth, before = np.ones(len(x)), np.full(len(x), -1)
     for i in range(1, len(x)):
         totals = worth[:i] + gains[i, :i]
-        if totals[best := np.argmax(totals)] > worth[i]:
+        if totals[best := totals.argmax()] > worth[i]:
             worth[i], before[i] = totals[best], best
     chain = [int(np.argmax(worth))]
     while before[chain[-1]] >= 0:

@@ -172,7 +172,9 @@ class NodePacker(Driver):
     @cached_property
     def _horizons(self) -> Floats:
         flows = self.quotes.flows
-        ends = np.maximum(flows.maturities, flows.yield_times.take(flows.offsets[1:] - 1))
+        ends = flows.maturities
+        if self._objective.errors == "yield":  # The yield formula is interpolated too.
+            ends = np.maximum(ends, flows.yield_times.take(flows.offsets[1:] - 1))
         return horizons(np.fmax(self.quotes.by_date(np.maximum, ends), 1 / 366))
 
     @cached_property
