@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import collections
-import contextlib
 import itertools
 import os
 import resource
@@ -11,7 +10,7 @@ import subprocess
 import sys
 import tempfile
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from unittest import mock
 
@@ -40,9 +39,14 @@ PEERS: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
     "nss-engine": lambda t, y: calibrate(t, y, CalibrationConfig(target="yield")).fitted,
 }
 
+TURNS = 7
+"""The machine's speed drifts, so two things that are compared take this many turns each."""
 
-def ours(name: str, build: Callable[[], ts.Quotes]) -> tuple[float, ts.Fit]:
-    """Seconds a date through ts.fit, with its table of errors.
+Job = Callable[[], tuple[float, ts.Fit]]
+
+
+def ours(name: str, build: Callable[[], ts.Quotes]) -> Job:
+    """Report on a job, and return it. It gives the seconds a date of ts.fit, with its statistics.
 
     Each run gets new quotes, so that nothing is left over from the last.
     """
@@ -50,28 +54,25 @@ def ours(name: str, build: Callable[[], ts.Quotes]) -> tuple[float, ts.Fit]:
     def run() -> tuple[float, ts.Fit]:
         quotes = build()
         fitting, result = timed(lambda: ts.fit(quotes, "svensson", progress=False))
-        return fitting + timed(lambda: result.stats)[0], result
+        return (fitting + timed(lambda: result.stats)[0]) / len(quotes.dates), result
 
     first, result = run()
     assert (result.stats.status == "ok").all()
-    seconds = min(run()[0] for _ in range(5))
-    quotes = build()
-    cores = processor_time(lambda: ts.fit(quotes, progress=False).stats) / seconds
-    with replaying(run):
-        host = min(run()[0] for _ in range(5))
-    dates, largest = len(result.stats), result.params.filter(like="beta").abs().max().max()
+    replay = replayed(run)
+    whole, host = np.array([(run()[0], replay()[0]) for _ in range(TURNS)]).T
+    seconds, quotes, dates = np.median(whole), build(), len(result.stats)
+    cores = processor_time(lambda: ts.fit(quotes, progress=False).stats) / dates / seconds
+    largest = result.params.filter(like="beta").abs().max().max()
     print(
-        f"{name}: {1e3 * seconds / dates:.3f} ms a date on {cores:.1f} cores, "
-        f"{first - seconds:.1f} s to compile, "
-        f"largest beta {100 * largest:.0f} points; with the kernels replayed, {host / seconds:.1%} "
-        "of the time remains"
+        f"{name}: {1e3 * seconds:.3f} ms a date on {cores:.1f} cores, "
+        f"{(first - seconds) * dates:.1f} s to compile, largest beta {100 * largest:.0f} points; "
+        f"with the kernels replayed, {np.median(host / whole):.1%} of the time remains"
     )
-    return seconds / dates, result
+    return run
 
 
-@contextlib.contextmanager
-def replaying(job: Callable[[], object]) -> Iterator[None]:
-    """Record a job's kernel calls. Inside the block they return their results at no cost."""
+def replayed(job: Job) -> Job:
+    """The job with its kernel calls recorded, so that they return their results at no cost."""
     run, results = Kernel.run, collections.defaultdict(list)
 
     def key(kernel: Kernel, args: tuple) -> tuple:
@@ -85,53 +86,63 @@ def replaying(job: Callable[[], object]) -> Iterator[None]:
         job()
     # Threads may swap the results of two chunks of one shape, which changes nothing that is timed.
     turns = {name: itertools.cycle(found) for name, found in results.items()}
-    with mock.patch.object(Kernel, "run", lambda kernel, _, args: next(turns[key(kernel, args)])):
-        yield
+    replay = mock.patch.object(
+        Kernel, "run", lambda kernel, _, args: next(turns[key(kernel, args)])
+    )
+    return replay(job)
+
+
+def race(
+    name: str, job: Job, best: pd.Series, peer: Callable[[pd.Index], tuple[float, pd.Series]]
+) -> float:
+    """Report the seconds a date of a peer, which fits a share of the dates in each turn."""
+    dates = job()[1].quotes.dates if "--all-dates" in sys.argv else best.index
+    turns = [(job()[0], *peer(dates[turn::TURNS])) for turn in range(TURNS)]
+    own, theirs, errors = zip(*turns, strict=True)
+    ratios, errors = np.divide(theirs, own), pd.concat(errors)
+    print(
+        f"{name}: {1e3 * np.median(theirs):.1f} ms a date on {len(dates)}, {np.median(ratios):.0f} "
+        f"times ours (from {ratios.min():.0f} to {ratios.max():.0f})\n"
+        f"  {at_optimum(errors, best)}, {errors.isna().mean():.1%} raised"
+    )
+    return np.median(theirs)
 
 
 def yields() -> None:
     table, best = treasury_yields(), optimum("ust_yields_svensson.csv")
-    zero, result = ours("zero yields", lambda: ts.Quotes.from_yields(table, unit="percent"))
-    print(f"  {at_optimum(result.stats.rmse_bp, best)}")
-    par = ours("par yields", lambda: ts.Quotes.from_yields(table, kind="par", unit="percent"))[0]
-    print(f"  {par / zero:.1f} times a zero-yield fit")
-    rows = {
-        date: row.dropna()
-        for date, row in table.iterrows()
-        if date in best or "--all-dates" in sys.argv
-    }
-    for name, peer in PEERS.items():
+    zero = ours("zero yields", lambda: ts.Quotes.from_yields(table, unit="percent"))
+    print(f"  {at_optimum(zero()[1].stats.rmse_bp, best)}")
+    ours("par yields", lambda: ts.Quotes.from_yields(table, kind="par", unit="percent"))
+    rows = {date: row.dropna() for date, row in table.iterrows()}
 
-        def rmse(row: pd.Series, peer: Callable = peer) -> float:
+    def fit_dates(peer: Callable, dates: pd.Index) -> tuple[float, pd.Series]:
+        def rmse(years: np.ndarray, rates: np.ndarray) -> float:
             try:
-                return 100 * np.sqrt(np.mean((peer(np.array(row.index), np.array(row)) - row) ** 2))
+                return 100 * np.sqrt(np.mean((peer(years, rates) - rates) ** 2))
             except np.linalg.LinAlgError:
                 return np.nan
 
+        inputs = [(np.array(rows[date].index), np.array(rows[date])) for date in dates]
         with warnings.catch_warnings(action="ignore"):
-            seconds, errors = timed(
-                lambda: pd.Series({date: rmse(row) for date, row in rows.items()})
-            )
-        seconds /= len(rows)
-        print(
-            f"{name}: {1e3 * seconds:.1f} ms a date on {len(rows)}, {seconds / zero:.0f} times ours"
-        )
-        print(f"  {at_optimum(errors, best)}, {errors.isna().mean():.1%} raised")
+            seconds, errors = timed(lambda: [rmse(*x) for x in inputs])
+        return seconds / len(dates), pd.Series(errors, dates)
+
+    for name, peer in PEERS.items():
+        race(name, zero, best, partial(fit_dates, peer))
 
 
 def bonds() -> float:
-    seconds, result = ours("bond prices", partial(treasury_bonds, pd.read_csv(US_BONDS)))
-    table, best = result.quotes.to_frame(), optimum("us_treasury_svensson.csv")
+    job = ours("bond prices", partial(treasury_bonds, pd.read_csv(US_BONDS)))
+    result, best = job()[1], optimum("us_treasury_svensson.csv")
+    table = result.quotes.to_frame()
     squares = (result.residuals.price_error / (table.dirty_price * table.duration)) ** 2
     print(f"  {at_optimum(1e4 * np.sqrt(squares.groupby(table.date).mean()), best)}")
-    table = table if "--all-dates" in sys.argv else table[table.date.isin(best.index)]
-    theirs, errors = quantlib_peer.fit_dates(table)
-    print(
-        f"QuantLib: {1e3 * theirs:.0f} ms on the median date of {len(errors)}, "
-        f"{theirs / seconds:.0f} times ours"
+    return race(
+        "QuantLib, on its median date",
+        job,
+        best,
+        lambda dates: quantlib_peer.fit_dates(table[table.date.isin(dates)]),
     )
-    print(f"  {at_optimum(errors, best)}")
-    return theirs
 
 
 def cold_command() -> tuple[float, float]:
