@@ -46,7 +46,7 @@ Job = Callable[[], tuple[float, ts.Fit]]
 
 
 def ours(name: str, build: Callable[[], ts.Quotes]) -> Job:
-    """Report on a job, and return it. It gives the seconds a date of ts.fit, with its statistics.
+    """Report on a job, and return it. It gives the seconds per date of a fit with its `stats`.
 
     Each run gets new quotes, so that nothing is left over from the last.
     """
@@ -95,7 +95,7 @@ def replayed(job: Job) -> Job:
 def race(
     name: str, job: Job, best: pd.Series, peer: Callable[[pd.Index], tuple[float, pd.Series]]
 ) -> float:
-    """Report the seconds a date of a peer, which fits a share of the dates in each turn."""
+    """Report on a peer, which fits some of the dates in each turn. Return its seconds per date."""
     dates = job()[1].quotes.dates if "--all-dates" in sys.argv else best.index
     turns = [(job()[0], *peer(dates[turn::TURNS])) for turn in range(TURNS)]
     own, theirs, errors = zip(*turns, strict=True)

@@ -85,10 +85,12 @@ class QuoteArrays:
         """Each quote's position in `dates`."""
         if len(self.dates) == 1:
             return np.zeros(len(self), np.intp)
-        labels = self.table.date.to_numpy()  # Each date's quotes are together, in order of `dates`.
-        firsts = np.flatnonzero(np.append(len(self) > 0, labels[1:] != labels[:-1]))
+        labels = self.table.date.array  # Each date's quotes are together, in order of `dates`.
+        firsts = np.flatnonzero(
+            np.append(len(self) > 0, np.asarray(labels[1:] != labels[:-1], bool))
+        )
         days = np.arange(len(firsts))
-        if len(firsts) < len(self.dates):
+        if len(firsts) != len(self.dates):
             days = self.dates.get_indexer(pd.Index(self.table.date.iloc[firsts]))
         return np.repeat(days, np.diff(firsts, append=len(self)))
 

@@ -161,9 +161,19 @@ def at_the_wall(rates):
     return len(held)
 
 
+MERGED_HUMPS = oracles.noisy_rates((0.04, -0.02, -20, 20, 2, 2.01), dates=200, noise=1e-4)
+
+
+@pytest.mark.slow
 def test_betas_that_diverge_as_the_decays_meet_come_to_rest_at_the_wall():
-    merged_humps = 0.04, -0.02, -20, 20, 2, 2.01
-    assert at_the_wall(oracles.noisy_rates(merged_humps, dates=24, noise=1e-4)) >= 5
+    assert at_the_wall(MERGED_HUMPS[:24]) >= 5
+
+
+@pytest.mark.slow
+def test_gmm_lets_a_beta_leave_the_wall_in_its_second_step():
+    fit = ts.fit(ts.Quotes.from_yields(MERGED_HUMPS), method="gmm")
+    assert (fit.stats.status == "ok").all()
+    assert (fit.params.beta2[["2020-02-05", "2020-08-20"]].abs() < 1).all()
 
 
 @pytest.mark.slow

@@ -7,7 +7,6 @@ import abc
 import dataclasses
 import re
 from collections.abc import Sequence
-from functools import partial
 from typing import Any, ClassVar, Literal, Self
 
 import equinox as eqx
@@ -23,6 +22,16 @@ from termstruct.errors import InputError, choose
 from termstruct.market.compounding import Compounding, canonical, to_continuous
 
 
+def slope(t: Array, decay: Array) -> Array:
+    """The loading (1 - exp(-x)) / x at x = t / decay. It falls from 1 to 0."""
+    return _slope(t, decay)
+
+
+def hump(t: Array, decay: Array) -> Array:
+    """The loading slope - exp(-t / decay). It rises from 0, peaks at t = 1.79 decay and fades."""
+    return slope(t, decay) - jnp.exp(-(t * (1 / decay)))
+
+
 def _plain_slope(t: Array, decay: Array) -> Array:
     x = t * (1 / decay)
     small = x < 1e-3
@@ -31,13 +40,6 @@ def _plain_slope(t: Array, decay: Array) -> Array:
     return jnp.where(small, series, (1 - jnp.exp(-x)) / jnp.where(small, 1.0, x))
 
 
-@jax.custom_jvp
-def slope(t: Array, decay: Array) -> Array:
-    """The loading (1 - exp(-x)) / x at x = t / decay. It falls from 1 to 0."""
-    return _plain_slope(t, decay)
-
-
-@partial(slope.defjvp, symbolic_zeros=True)
 def _slope_jvp(at: tuple[Array, Array], moves: tuple[Any, Any]) -> tuple[Array, Array]:
     """The derivative in the log decay is the hump, which spares a search many divisions."""
     if isinstance(moves[0], SymbolicZero):
@@ -46,9 +48,8 @@ def _slope_jvp(at: tuple[Array, Array], moves: tuple[Any, Any]) -> tuple[Array, 
     return jax.jvp(_plain_slope, list(at), filled)
 
 
-def hump(t: Array, decay: Array) -> Array:
-    """The loading slope - exp(-t / decay). It rises from 0, peaks at t = 1.79 decay and fades."""
-    return slope(t, decay) - jnp.exp(-(t * (1 / decay)))
+_slope = jax.custom_jvp(_plain_slope)
+_slope.defjvp(_slope_jvp, symbolic_zeros=True)
 
 
 class FactorCurve(Curve):

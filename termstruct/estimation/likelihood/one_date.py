@@ -79,7 +79,6 @@ def maximise(
     roots, expected = _roots(target, date, x, moving, blocked[moving].any())
     to_natural = jax.scipy.linalg.block_diag(axes, jnp.eye(len(log_decays)))[:, moving]
     roots = jnp.pad(to_natural @ roots, ((0, 0), (0, 0), (0, len(start) - len(moving))))
-    level = jnp.max(jnp.abs(jnp.where(blocked, 0, best.gradient))) < 0.1
     betas, log_decays, log_noise = target.split(date, x)
     return Found(
         jnp.concatenate([betas, jnp.exp(log_decays)]),
@@ -88,7 +87,7 @@ def maximise(
         2 * best.value,
         roots,
         expected,
-        level & jnp.isfinite(best.value) & jnp.isfinite(roots).all(),
+        _is_level(best, low, high) & jnp.isfinite(best.value) & jnp.isfinite(roots).all(),
     )
 
 
@@ -139,6 +138,7 @@ def _search(
 
     The wall is far stiffer than the rest of the loss, and BFGS would crawl along it. So a round
     that ends there is followed by one whose whitening allows for it. The loss stays the same.
+    BFGS also starts afresh when a beta leaves the wall, or when it stalls on a slope.
     """
     free = date.axes.shape[1]
     variances = jnp.append(jnp.ones(free), jnp.full(len(y) - free, 0.5 / date.problem.size))
@@ -157,16 +157,21 @@ def _search(
         limits = low, high, _TOLERANCE, _EVALUATIONS_PER_ROUND, range(free, len(y))
         new, (*_, betas) = descend(objective, old, *limits)
         gained, sizes = old.value - new.value > _TOLERANCE, jnp.abs(betas)
-        # Two betas that offset each other near the wall together, but it stops only the larger.
+        # Two offsetting betas reach the wall together, but it stops only the larger.
         now = jnp.sign(betas) * (is_held(betas) & (sizes == sizes.max()) & (date.prior is None))
-        again = now.any() & jnp.any(now != held) & (rounds + 1 < _MOST_ROUNDS)
-        afresh = Minimum.start(new.x.at[:free].set(0), variances)
-        held, new = jax.tree.map(partial(jnp.where, again), (now, afresh), (held, new))
-        return held, new, again | gained, rounds + 1
+        changed, stalled = jnp.any(now != held), ~gained & ~_is_level(new, low, high)
+        restart = (changed | stalled) & (rounds + 1 < _MOST_ROUNDS)
+        afresh = Minimum.start(jnp.where(changed, new.x.at[:free].set(0), new.x), variances)
+        held, new = jax.tree.map(partial(jnp.where, restart), (now, afresh), (held, new))
+        return held, new, restart | gained, rounds + 1
 
     start = date.held, Minimum.start(y, variances), jnp.array(True), jnp.array(0)
     held, best, *_ = jax.lax.while_loop(lambda s: s[2] & (s[3] < _MOST_ROUNDS), advance, start)
     return date._replace(held=held), best
+
+
+def _is_level(at: Minimum, low: Array, high: Array) -> Array:
+    return jnp.max(jnp.abs(jnp.where(at.blocked(low, high), 0, at.gradient))) < 0.1
 
 
 def _roots(
