@@ -26,7 +26,7 @@ lint: $(VENV)/.has-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# Runs the notebooks and stores their output.
+# Runs the notebooks and stores their output. A second run leaves out the notices of compiling.
 notebooks: $(VENV)/.has-dev
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter-execute --inplace notebooks/*.ipynb
 
