@@ -1,6 +1,7 @@
 """`Estimate`, which every estimator returns, and `Statuses`, which tracks the failed dates."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, Self, cast
 
@@ -147,8 +148,9 @@ class Statuses:
     def fail(self, days: int | np.integer | Ints | Mask, status: Status, reason: str) -> None:
         """Mark dates as failed, given their positions or a mask over all the dates."""
         days = np.flatnonzero(days) if np.asarray(days).dtype == bool else np.atleast_1d(days)
-        self._outcome[days[self._outcome[days] == 0]] = len(self._outcomes)
-        self._outcomes.append((str(status), reason))
+        if len(days := days[self._outcome[days] == 0]):
+            self._outcome[days] = len(self._outcomes)
+            self._outcomes.append((str(status), reason))
 
     def require_quotes(self, weights: Floats | None, needed: int, who: str, remedy: str) -> Ints:
         """Fail the dates that have too few distinct maturities.
@@ -185,16 +187,21 @@ class Statuses:
         return pd.DataFrame({"status": status, **measures, "reason": reason}, self.quotes.dates)
 
 
-def texts_at(texts: Sequence[str], places: Ints) -> Any:
+def texts_at(texts: tuple[str, ...], places: Ints) -> Any:
     """A column of a table that repeats a few texts. pandas then converts each of them just once."""
-    return pd.Series(texts).array.take(places)
+    return _as_column(texts).take(places)
+
+
+@functools.lru_cache(16)
+def _as_column(texts: tuple[str, ...]) -> Any:
+    return pd.Series(texts).array
 
 
 def failures(stats: pd.DataFrame) -> list[str]:
     """One line of text for each date that failed."""
-    if (ok := np.asarray(stats.status.array == Status.OK.value)).all():
+    if stats.status.unique().tolist() == [Status.OK.value]:  # quicker than comparing them all
         return []
-    failed = stats[~ok]
+    failed = stats[stats.status != Status.OK]
     return [f"{label(row.Index)} ({row.status}): {row.reason}" for row in failed.itertuples()]
 
 

@@ -21,7 +21,7 @@ def labelled_years(labels: pd.Index) -> Floats:
         raise InputError(
             "The maturities have several levels of labels. Keep one level, or use ts.read."
         )
-    years, names = as_numbers(labels.to_series()), labels.tolist()
+    years, names = as_numbers(labels), labels.tolist()
     worded = {i: _tenor(names[i]) for i in np.flatnonzero(np.isnan(years)).tolist()}
     years[list(worded)] = [tenor.size for tenor in worded.values()]
     if not (years > 0).all():

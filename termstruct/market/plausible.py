@@ -29,7 +29,6 @@ def check_rates(screen: Screen, rates: Floats, years: Floats, unit: str) -> None
 
     `rates` are decimals, and `unit` is what they were given in.
     """
-    day = pd.factorize(screen.dates)[0]
     if unit == "decimal":  # the default, so that a large number is almost surely percent
         implausible = (rates < -0.1) | (rates > 1)
         remedy = (
@@ -47,8 +46,8 @@ def check_rates(screen: Screen, rates: Floats, years: Floats, unit: str) -> None
         return f"{rates[i] * UNITS[unit]:g} would mean {rates[i]:.1%} a year."
 
     # A wrong unit spoils the whole table, even the dates whose rates are low enough to pass.
-    share_of_dates = len(np.unique(day[implausible])) / (day.max() + 1)
-    if implausible.sum() > 1 and share_of_dates > 0.2 and implausible.mean() > 0.05:
+    many = implausible.sum() > 1 and implausible.mean() > 0.05
+    if many and screen.dates[implausible].nunique() > 0.2 * screen.dates.nunique():
         first = int(np.argmax(implausible))
         raise InputError(f"Check the unit of {screen.where(first)}: {why(first)} {remedy}")
     screen.flag(implausible, lambda i: f"{why(i)} Check this value and its unit.")
@@ -61,6 +60,7 @@ def check_rates(screen: Screen, rates: Floats, years: Floats, unit: str) -> None
             "decimals, pass unit='decimal'."
         )
     elif unit == "decimal" and sizes[top] > 0.25 and rates[screen.good].min() < sizes[top] / 3:
+        day = pd.factorize(screen.dates)[0]
         extremes = pd.Series(rates[screen.good]).groupby(day[screen.good]).agg(["min", "max"])
         if (extremes["max"] - extremes["min"]).median() > 0.2:
             screen.warn(

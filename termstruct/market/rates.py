@@ -65,7 +65,7 @@ def rate_arrays(
         screen.flag(rates * years <= -1, lambda i: "it loses over 100%. Check the compounding.")
     problems = screen.problems()
 
-    good = screen.good
+    good = slice(None) if screen.good.all() else screen.good
     flows, prices = rate_instruments(maturities, tenor[good], rates[good], compounding, periods)
     table = pd.DataFrame(
         {

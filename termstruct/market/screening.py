@@ -82,8 +82,10 @@ def _as_date(value: object) -> object:
         return "NaT"
 
 
-def as_numbers(column: pd.Series) -> Floats:
+def as_numbers(column: pd.Series | pd.Index) -> Floats:
     """Numbers as floats. Anything else is NaN."""
+    if column.dtype == float:
+        return column.to_numpy(copy=True)
     return pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan, copy=True)
 
 

@@ -158,7 +158,7 @@ class Fit(QuotedResult):
             "price": table.dirty_price,
             "model_price": priced.model_price,
             "price_error": price_error,
-            "rich_cheap": texts_at(["", "rich", "cheap", "fair"], side),
+            "rich_cheap": texts_at(("", "rich", "cheap", "fair"), side),
         }
         if self._checks.off_curve.any():
             columns["off_curve"] = self._checks.off_curve != 0

@@ -33,6 +33,8 @@ def map_threads(
     Compiled code releases the GIL, so one thread per core keeps all cores busy. With
     `progress=None`, a bar is shown for longer jobs in a terminal or a notebook.
     """
+    if len(items) == 1 and not progress:
+        return [work(items[0])]
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     workers = max(min(cores or 1, _MAX_THREADS), current().concurrency) if threads else 1
     # A new thread inherits neither the current job's settings nor JAX's default device.
