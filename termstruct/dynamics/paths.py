@@ -123,7 +123,7 @@ def run_paths(
     return Paths(grid[rows].round(12), zeros, deflators, prices)
 
 
-@kernel(static=0, shared=5)
+@kernel(static=0, shared=5, thorough=True)
 def _path(
     motion: PathModel, seed: int, grid: Array, rows: Array, maturities: Array, number: Array
 ) -> tuple[Array, Array]:

@@ -46,6 +46,7 @@ class Kernel:
             the cluster and the checkpoint.
         brief: Whether one date takes only milliseconds. Its user then waits for little but the
             compiler, so a chunk of one date is compiled without optimisation.
+        thorough: Whether its code gains enough from XLA's full optimisation to be worth the wait.
     """
 
     def __init__(
@@ -57,11 +58,12 @@ class Kernel:
         at_once: int | None = None,
         local: bool = False,
         brief: bool = False,
+        thorough: bool = False,
     ) -> None:
         functools.update_wrapper(self, function)
         self.function, self.name = function, f"{function.__module__}.{function.__name__}"
         self.static, self.shared, self.lapack, self.brief = static, shared, lapack, brief
-        self.at_once, self.local = at_once, local
+        self.at_once, self.local, self.thorough = at_once, local, thorough
 
     def compiled(self, platform: str, mesh: Any = None) -> Any:
         """The jitted function for a platform, sharded over the mesh of devices if there is one."""
@@ -153,9 +155,9 @@ class Kernel:
         places = [replicated] * (len(leaves) - len(lengths))
         places += [replicated if size == 1 else by_date for size in lengths]
         used = tuple(replicated.device_set if mesh is None else mesh.devices.flat)
-        hurried = self.brief and length == 1
+        effort = "least" if self.brief and length == 1 else "full" if self.thorough else "usual"
         kinds = tuple(map(_kind, leaves, places))
-        program = _program(self, Signature(static, structure, kinds, used, hurried), mesh)
+        program = _program(self, Signature(static, structure, kinds, used, effort), mesh)
         if length > 1 and program.memory > memory.budget(used[0]):
             return self._in_halves(device, args, length)
         with memory.reserving(program.memory, used):

@@ -53,14 +53,14 @@ class Signature(NamedTuple):
         structure: That of the other arguments.
         leaves: The shape, type and placement of each of their arrays.
         devices: The devices that run the program.
-        hurried: Whether to compile without optimisation.
+        effort: How hard a CPU's compiler tries: "least", "usual" or "full".
     """
 
     static: tuple
     structure: Any
     leaves: tuple[jax.ShapeDtypeStruct, ...]
     devices: tuple[Any, ...]
-    hurried: bool
+    effort: str
 
 
 def build(
@@ -124,13 +124,14 @@ def _options(signature: Signature) -> dict[str, Any] | None:
 
     They apply to this program alone, and give way to the user's XLA_FLAGS.
     """
-    if signature.devices[0].platform != "cpu":
+    if signature.devices[0].platform != "cpu" or signature.effort == "full":
         return None
+    hurried = signature.effort == "least"
     # Level 0 more than halves the compile time and triples the run time. Level 1 costs nothing.
-    options: dict[str, Any] = {"xla_backend_optimization_level": 0 if signature.hurried else 1}
-    if signature.hurried:  # Fewer parts are quicker to load again.
+    options: dict[str, Any] = {"xla_backend_optimization_level": 0 if hurried else 1}
+    if hurried:  # Fewer parts are quicker to load again.
         options["xla_cpu_parallel_codegen_split_count"] = 2
-    # Later versions lack these older emitters, which save a third of the time and cost up to 10%.
+    # Later versions lack these older emitters. They save a third of the time, and cost a fit 10%.
     if jax.__version_info__[:2] == (0, 10):
         options["xla_cpu_use_fusion_emitters"] = False
         # The YNNPACK library is quick at matrix products, and slow at our many short sums.

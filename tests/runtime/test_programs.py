@@ -79,7 +79,9 @@ def test_only_calls_of_our_own_code_skip_the_tracing(monkeypatch):
 
     def key(*static, name=search.name):
         structure, device = jax.tree.structure(()), jax.devices()[:1]
-        return programs._pointer_name(name, programs.Signature(static, structure, (), device, 0))
+        return programs._pointer_name(
+            name, programs.Signature(static, structure, (), device, "usual")
+        )
 
     usual = key(ts.Svensson())
     assert usual == key(ts.Svensson()) != key(ts.Svensson(compounding="annual"))
