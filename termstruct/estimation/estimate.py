@@ -194,6 +194,7 @@ def texts_at(texts: tuple[str, ...], places: Ints) -> Any:
 
 @functools.lru_cache(16)
 def _as_column(texts: tuple[str, ...]) -> Any:
+    """The result is shared, so it must never be changed."""
     return pd.Series(texts).array
 
 

@@ -86,7 +86,8 @@ def as_numbers(column: pd.Series | pd.Index) -> Floats:
     """Numbers as floats. Anything else is NaN."""
     if column.dtype == float:
         return column.to_numpy(copy=True)
-    return pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan, copy=True)
+    numbers = pd.to_numeric(pd.Series(column), errors="coerce")
+    return numbers.to_numpy(float, na_value=np.nan, copy=True)
 
 
 def required_dates(frame: pd.DataFrame, column: str, what: str) -> Dates:

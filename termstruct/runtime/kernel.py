@@ -155,7 +155,9 @@ class Kernel:
         places = [replicated] * (len(leaves) - len(lengths))
         places += [replicated if size == 1 else by_date for size in lengths]
         used = tuple(replicated.device_set if mesh is None else mesh.devices.flat)
-        effort = "least" if self.brief and length == 1 else "full" if self.thorough else "usual"
+        effort: programs.CompilerEffort = "full" if self.thorough else "usual"
+        if self.brief and length == 1:
+            effort = "least"
         kinds = tuple(map(_kind, leaves, places))
         program = _program(self, Signature(static, structure, kinds, used, effort), mesh)
         if length > 1 and program.memory > memory.budget(used[0]):

@@ -14,7 +14,7 @@ import platform
 import sys
 import uuid
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import numpy as np
@@ -23,6 +23,8 @@ from jax.experimental import serialize_executable
 from termstruct.runtime import store
 from termstruct.runtime.checkpoint import digest
 from termstruct.runtime.fingerprint import fingerprint
+
+CompilerEffort = Literal["least", "usual", "full"]
 
 
 class Program(NamedTuple):
@@ -53,14 +55,14 @@ class Signature(NamedTuple):
         structure: That of the other arguments.
         leaves: The shape, type and placement of each of their arrays.
         devices: The devices that run the program.
-        effort: How hard a CPU's compiler tries: "least", "usual" or "full".
+        effort: How hard a CPU's compiler tries. "full" keeps all of XLA's defaults.
     """
 
     static: tuple
     structure: Any
     leaves: tuple[jax.ShapeDtypeStruct, ...]
     devices: tuple[Any, ...]
-    effort: str
+    effort: CompilerEffort
 
 
 def build(
@@ -127,11 +129,12 @@ def _options(signature: Signature) -> dict[str, Any] | None:
     if signature.devices[0].platform != "cpu" or signature.effort == "full":
         return None
     hurried = signature.effort == "least"
-    # Level 0 more than halves the compile time and triples the run time. Level 1 costs nothing.
+    # Level 0 halves the compile time and triples the run time. Level 1 runs about as fast as 2.
     options: dict[str, Any] = {"xla_backend_optimization_level": 0 if hurried else 1}
     if hurried:  # Fewer parts are quicker to load again.
         options["xla_cpu_parallel_codegen_split_count"] = 2
     # Later versions lack these older emitters. They save a third of the time, and cost a fit 10%.
+    # They would slow simulated paths by half, so that kernel asks for full effort.
     if jax.__version_info__[:2] == (0, 10):
         options["xla_cpu_use_fusion_emitters"] = False
         # The YNNPACK library is quick at matrix products, and slow at our many short sums.

@@ -171,6 +171,7 @@ def test_betas_that_diverge_as_the_decays_meet_come_to_rest_at_the_wall():
 
 @pytest.mark.slow
 def test_gmm_lets_a_beta_leave_the_wall_in_its_second_step():
+    """On the two dates named, the first step ends at the wall. On 2020-02-26, BFGS stalls."""
     fit = ts.fit(ts.Quotes.from_yields(MERGED_HUMPS), method="gmm")
     assert (fit.stats.status == "ok").all()
     assert (fit.params.beta2[["2020-02-05", "2020-08-20"]].abs() < 1).all()

@@ -157,3 +157,14 @@ def test_a_job_says_once_that_it_is_compiling(folder, monkeypatch, capsys, progr
         for size in (2, 3):
             Kernel(slow, static=0)(np.ones(size))
     assert capsys.readouterr().err.count("is compiling") == lines
+
+
+def test_a_kernel_chooses_how_hard_the_compiler_tries(folder, monkeypatch):
+    asked, compile_ = [], jax.stages.Lowered.compile
+    monkeypatch.setenv("XLA_FLAGS", "")
+    monkeypatch.setattr(
+        jax.stages.Lowered, "compile", lambda code, x: asked.append(x) or compile_(code, x)
+    )
+    for size, options in [(1, {"brief": True}), (2, {"brief": True}), (2, {"thorough": True})]:
+        Kernel(raised, static=1, **options)(UsersModel(), np.ones(size))
+    assert [x and x["xla_backend_optimization_level"] for x in asked] == [0, 1, None]

@@ -87,7 +87,7 @@ def maximise(
         2 * best.value,
         roots,
         expected,
-        _is_level(best, low, high) & jnp.isfinite(best.value) & jnp.isfinite(roots).all(),
+        _is_stationary(best, low, high) & jnp.isfinite(best.value) & jnp.isfinite(roots).all(),
     )
 
 
@@ -143,8 +143,8 @@ def _search(
     free = date.axes.shape[1]
     variances = jnp.append(jnp.ones(free), jnp.full(len(y) - free, 0.5 / date.problem.size))
 
-    def advance(state: tuple[Array, Minimum, Array, Array]) -> tuple:
-        held, old, _, rounds = state
+    def advance(state: tuple) -> tuple:
+        best, (held, old), _, rounds = state
 
         def loss(y: Array) -> tuple[Array, Array]:
             x = target.unwhitened(date._replace(held=held), quadratic, y)
@@ -159,18 +159,21 @@ def _search(
         gained, sizes = old.value - new.value > _TOLERANCE, jnp.abs(betas)
         # Two offsetting betas reach the wall together, but it stops only the larger.
         now = jnp.sign(betas) * (is_held(betas) & (sizes == sizes.max()) & (date.prior is None))
-        changed, stalled = jnp.any(now != held), ~gained & ~_is_level(new, low, high)
-        restart = (changed | stalled) & (rounds + 1 < _MOST_ROUNDS)
+        changed, stalled = jnp.any(now != held), ~gained & ~_is_stationary(new, low, high)
         afresh = Minimum.start(jnp.where(changed, new.x.at[:free].set(0), new.x), variances)
-        held, new = jax.tree.map(partial(jnp.where, restart), (now, afresh), (held, new))
-        return held, new, restart | gained, rounds + 1
+        following = jax.tree.map(partial(jnp.where, changed | stalled), (now, afresh), (held, new))
+        # A fresh start may end higher. Where two rounds all but tie, the later is the more settled.
+        best = jax.tree.map(partial(jnp.where, new.value > best[1].value + 1e-6), best, (held, new))
+        return best, following, changed | stalled | gained, rounds + 1
 
-    start = date.held, Minimum.start(y, variances), jnp.array(True), jnp.array(0)
-    held, best, *_ = jax.lax.while_loop(lambda s: s[2] & (s[3] < _MOST_ROUNDS), advance, start)
-    return date._replace(held=held), best
+    first = date.held, Minimum.start(y, variances)
+    start = first, first, jnp.array(True), jnp.array(0)
+    held, found = jax.lax.while_loop(lambda s: s[2] & (s[3] < _MOST_ROUNDS), advance, start)[0]
+    return date._replace(held=held), found
 
 
-def _is_level(at: Minimum, low: Array, high: Array) -> Array:
+def _is_stationary(at: Minimum, low: Array, high: Array) -> Array:
+    """Whether the loss's slope is slight in every whitened unknown that is free to move."""
     return jnp.max(jnp.abs(jnp.where(at.blocked(low, high), 0, at.gradient))) < 0.1
 
 
