@@ -51,7 +51,7 @@ class Refitter:
         if len(quotes.dates) != 1:
             raise InputError("refit is a function of one date's rates. Use fit.at(date).refit.")
         self.quotes, self._inputs = quotes, (quotes, estimator, estimate)
-        with jax.ensure_compile_time_eval():  # The first call may come from inside `jit`.
+        with jax.core.eval_context():  # The first call may come from inside `jit` or `vmap`.
             solver = _solver(quotes, estimator, estimate)
         solution, slopes = (_one_at_a_time(f) for f in (solver.solve, solver.slopes))
         slopes.defjvp(_no_second_derivatives)
