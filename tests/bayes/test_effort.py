@@ -64,6 +64,7 @@ def test_a_panel_with_fewer_draws_keeps_some_of_the_usual_ones(work, options):
     assert set(found.stats.status) == {"ok" if kept >= 200 else "unsafe"}
 
 
+@pytest.mark.slow
 def test_only_poor_weights_go_to_nuts_however_few_the_draws(work, poor_weights):
     usual_calls = work(ts.sample, PANEL)[1]
     assert chains_in(usual_calls) == 4

@@ -34,6 +34,7 @@ def test_importing_turns_on_64_bits(order):
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "float64\n"
 
 
+@pytest.mark.slow
 def test_demo(command, tmp_path):
     assert "Fitted 4 of 4 dates" in command("demo").stdout
     assert (tmp_path / "termstruct-demo/fit.png").read_bytes().startswith(b"\x89PNG")

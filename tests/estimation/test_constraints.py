@@ -79,6 +79,7 @@ def test_the_anchor_beats_the_published_colombian_fits(colombia):
         assert (errors**2).sum() == pytest.approx(expected, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_an_impossible_or_missing_anchor_fails_its_date_alone():
     frame = oracles.noisy_rates((0.02, -0.015, -0.05, 1.5), dates=3)
     anchor = pd.Series([0.0, -0.01], frame.index[:2])

@@ -165,6 +165,7 @@ def test_huber_agrees_with_statsmodels():
     assert np.flatnonzero(result.residuals.outlier).tolist() == [5, 30]
 
 
+@pytest.mark.slow
 def test_a_date_does_not_depend_on_its_company():
     frame = oracles.noisy_rates(TRUE, dates=300)
     frame = frame.mask(np.random.default_rng(1).random(frame.shape) < 0.05)

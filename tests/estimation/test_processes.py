@@ -49,6 +49,7 @@ def test_bands_are_calibrated_on_simulated_markets(model):
     assert 0.82 < np.mean(on_curves) < 0.98
 
 
+@pytest.mark.slow
 def test_updating_day_by_day_equals_updating_at_once_even_through_files(thin, tmp_path):
     _, fit, later = thin
     once, daily = fit.update(later), fit

@@ -24,6 +24,7 @@ def early(colombia):
     return colombia.select(f"date < '{LAST}'")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "options"),
     [
