@@ -183,7 +183,8 @@ def test_a_date_does_not_depend_on_its_company():
 
 
 def test_more_dates_and_other_bounds_compile_nothing_more(caplog):
-    ts.fit(ts.Quotes.from_yields(oracles.noisy_rates(TRUE)))
+    """Chunks are sized to the job, and both of these jobs take one of 256 dates."""
+    ts.fit(ts.Quotes.from_yields(oracles.noisy_rates(TRUE, dates=130)))
     quotes = ts.Quotes.from_yields(oracles.noisy_rates(TRUE, dates=200).iloc[:, 1:])
     with jax.log_compiles():
         ts.fit(quotes, bounds={"tau1": (1, 9)})
