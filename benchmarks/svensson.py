@@ -113,7 +113,6 @@ def yields() -> None:
     zero = ours("zero yields", lambda: ts.Quotes.from_yields(table, unit="percent"))
     print(f"  {at_optimum(zero()[1].stats.rmse_bp, best)}")
     ours("par yields", lambda: ts.Quotes.from_yields(table, kind="par", unit="percent"))
-    rows = {date: row.dropna() for date, row in table.iterrows()}
 
     def fit_dates(peer: Callable, dates: pd.Index) -> tuple[float, pd.Series]:
         def rmse(years: np.ndarray, rates: np.ndarray) -> float:
@@ -122,7 +121,8 @@ def yields() -> None:
             except np.linalg.LinAlgError:
                 return np.nan
 
-        inputs = [(np.array(rows[date].index), np.array(rows[date])) for date in dates]
+        rows = (table.loc[date].dropna() for date in dates)
+        inputs = [(np.array(row.index), np.array(row)) for row in rows]
         with warnings.catch_warnings(action="ignore"):
             seconds, errors = timed(lambda: [rmse(*x) for x in inputs])
         return seconds / len(dates), pd.Series(errors, dates)

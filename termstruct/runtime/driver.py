@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from termstruct.array_types import Ints, Mask
 from termstruct.market.arrays import QuoteArrays
-from termstruct.market.cashflows import offsets_of, ranges
+from termstruct.market.cashflows import offsets_of
 from termstruct.runtime.execution import current
 from termstruct.runtime.threads import map_threads
 
@@ -134,11 +134,10 @@ class Driver:
     def _places(self, chunk: Chunk) -> tuple[Ints | slice, Mask]:
         """The rows of a chunk's quotes, as a slice if they adjoin, and the slots that hold them."""
         starts, ends = self.offsets[chunk.days], self.offsets[chunk.days + 1]
-        real = np.arange(chunk.width) < (ends - starts)[:, None]
         if self.order is None and (starts[1:] == ends[:-1]).all():
-            return slice(starts[0], ends[-1]), real
-        rows = ranges(starts, ends - starts)
-        return rows if self.order is None else self.order[rows], real
+            return slice(starts[0], ends[-1]), np.arange(chunk.width) < (ends - starts)[:, None]
+        rows, real = self.rows(chunk._replace(length=len(chunk.days)))
+        return rows[real], real
 
 
 def as_batch(tree: Tree) -> Tree:
