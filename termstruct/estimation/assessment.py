@@ -8,9 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
+from pandas.api.extensions import ExtensionArray
 
 from termstruct.array_types import Floats, Ints
 from termstruct.curves.base import Curve, log_discount_at
+from termstruct.estimation.estimate import texts_at
 from termstruct.market.arrays import QuoteArrays
 from termstruct.market.cashflows import ranges
 from termstruct.runtime.driver import Chunk, chunk_length
@@ -64,8 +66,8 @@ def zero_grid(curves: Curve, shortest: Floats, longest: Floats) -> Floats:
     return -log_discount_rows(curves, times) / times
 
 
-def error_stats(quotes: QuoteArrays, priced: pd.DataFrame) -> pd.DataFrame:
-    """One row per date: the unweighted errors in rate (bp) and price, and the maturity range."""
+def error_stats(quotes: QuoteArrays, priced: pd.DataFrame) -> dict[str, Any]:
+    """Columns by date: the unweighted errors in rate (bp) and price, and the maturity range."""
     counts = np.diff(quotes.offsets)
     rate = 1e4 * (quotes.column("rate") - priced.model_rate.to_numpy())
     price = quotes.column("dirty_price") - priced.model_price.to_numpy()
@@ -73,7 +75,7 @@ def error_stats(quotes: QuoteArrays, priced: pd.DataFrame) -> pd.DataFrame:
     def mean(values: Floats) -> Floats:
         return quotes.by_date(np.add, values) / np.maximum(counts, 1)
 
-    columns = {
+    return {
         "n_quotes": counts,
         "rmse_bp": np.sqrt(mean(rate**2)),
         "mae_bp": mean(np.abs(rate)),
@@ -83,7 +85,6 @@ def error_stats(quotes: QuoteArrays, priced: pd.DataFrame) -> pd.DataFrame:
         "min_years": quotes.shortest(),
         "max_years": quotes.longest(),
     }
-    return pd.DataFrame(columns, quotes.dates)
 
 
 @kernel(static=0, local=True, brief=True)
@@ -94,7 +95,7 @@ def _outline(curve: Curve, shortest: Array, longest: Array) -> Array:
     return jnp.stack([rates[0], rates[-1], rates.max(), rates.min()])
 
 
-def shapes(curves: Curve, shortest: Floats, longest: Floats) -> np.ndarray:
+def shapes(curves: Curve, shortest: Floats, longest: Floats) -> ExtensionArray:
     """The name of each zero curve's shape between those maturities, or "" if there is no curve.
 
     A curve is flat if its range is under 5 bp. A hump or a trough counts if it stands out from both
@@ -102,15 +103,11 @@ def shapes(curves: Curve, shortest: Floats, longest: Floats) -> np.ndarray:
     """
     curves, days = jax.device_get(curves), np.arange(len(shortest))
     chunks = Chunk(days, 0, 0, 0).split(chunk_length(len(days), _LANES))
-    found = map_threads(
-        lambda chunk: _outline(
-            *jax.tree.map(itemgetter(chunk.padded), (curves, shortest, longest))
-        ),
-        chunks,
-    )
+    inputs = curves, shortest, longest
+    found = [_outline(*jax.tree.map(itemgetter(chunk.padded), inputs)) for chunk in chunks]
     first, last, top, bottom = np.concatenate(found)[: len(days)].T
     hump, trough = top - np.maximum(first, last), np.minimum(first, last) - bottom
     bent = np.maximum(hump, trough) > np.maximum(2e-4, 0.1 * (top - bottom))
     tests = [np.isnan(top), top - bottom < 5e-4, bent & (hump >= trough), bent, last >= first]
-    names = np.array(["", "flat", "humped", "U", "rising", "inverted"], object)
-    return names[np.select(tests, range(len(tests)), len(tests))]
+    names = "", "flat", "humped", "U", "rising", "inverted"
+    return texts_at(names, np.select(tests, range(len(tests)), len(tests)))

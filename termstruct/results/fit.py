@@ -122,7 +122,9 @@ class Fit(QuotedResult):
     def _stats(self) -> pd.DataFrame:
         own, errors = self._estimate.stats, assessment.error_stats(self._quotes, self._priced)
         errors["shape"] = assessment.shapes(self._estimate.curve, *self._spans.T)
-        return pd.concat([own[["status"]], errors, own.drop(columns="status")], axis=1)
+        columns = {name: own[name].array for name in own}
+        columns = {"status": columns.pop("status"), **errors, **columns}
+        return pd.DataFrame(columns, own.index, copy=False)
 
     @property
     def _spans(self) -> Floats:

@@ -29,7 +29,7 @@ _SHORTEST = 0.2  # years; below it, one tick of price moves a yield too far
 _LEAST_QUOTES = 9
 _NOISE_QUANTILE = 0.35  # the quantile of the steps between neighbours that measures noise
 _NEIGHBOURS = 10
-_BLOCK = 30_000  # the quotes that a thread takes at a time
+_BLOCK = 100_000  # the quotes that a thread takes at a time; on fewer, threads lose time
 _NAMED = 8  # the most quotes that the warning lists
 
 
@@ -51,8 +51,8 @@ def off_curve(quotes: QuoteArrays, weights: Floats | None = None) -> Floats:
         # A group in the middle of the curve makes at least two jumps in yield, and a group at one
         # end makes one large jump. A date with neither can be skipped.
         steps = np.flatnonzero((np.abs(np.diff(y)) > FAR) & (days[1:] == days[:-1]))
-        pairs = np.column_stack([steps, steps + 1])
-        jumps = _jumps(np.log(terms[pairs] + 0.5), y[pairs])[:, 0]
+        pairs = np.stack([steps, steps + 1])
+        jumps = _jumps(np.log(terms[pairs] + 0.5), y[pairs])[0]
         counts = np.bincount(days[steps], 1 * (jumps > FAR) + (jumps > 2 * FAR))
         for day in np.flatnonzero(counts > 1):
             own = slice(*np.searchsorted(days, [day, day + 1]))
@@ -67,7 +67,7 @@ def off_curve(quotes: QuoteArrays, weights: Floats | None = None) -> Floats:
 
 def _jumps(x: Floats, y: Floats) -> Floats:
     """The part of each step in yield that a moderate slope does not explain."""
-    return np.abs(np.diff(y)) - _STEEPEST / 2 * np.diff(x)
+    return np.abs(y[1:] - y[:-1]) - _STEEPEST / 2 * (x[1:] - x[:-1])
 
 
 def _only_strays(x: Floats, y: Floats) -> bool:

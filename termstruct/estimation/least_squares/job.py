@@ -79,7 +79,8 @@ class LeastSquares:
         reason = "The fit did not settle. Look for a wrong quote, or use a simpler model."
         statuses.fail(np.logical_not(fit.converged), Status.NOT_CONVERGED, reason)
         values = np.hstack([fit.betas, np.exp(fit.log_decays)])
-        values = np.clip(values, constraints.low, constraints.high)
+        # Stored by column, since the curve, the table and the cautions all read it that way.
+        values = np.clip(np.asfortranarray(values), constraints.low, constraints.high)
         values[~statuses.ok] = np.nan
         marks = {} if fit.scores is None else {"outlier": np.abs(fit.scores) > huber.OUTLIER}
         return Estimate(

@@ -91,7 +91,7 @@ def stabilise(
     values[days] = np.where(rules.low == rules.high, rules.low, fitted)
     curve = model.curve(values)
     before, after = (
-        assessment.error_stats(job.quotes, reprice(job.quotes, c)).rmse_bp
+        assessment.error_stats(job.quotes, reprice(job.quotes, c))["rmse_bp"]
         for c in (free.curve, curve)
     )
     stats = free.stats.copy()

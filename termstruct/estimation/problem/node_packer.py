@@ -7,7 +7,6 @@ from typing import Any, cast
 import equinox as eqx
 import jax
 import numpy as np
-import pandas as pd
 from jax import Array
 
 from termstruct.array_types import Floats, Ints
@@ -180,7 +179,8 @@ class NodePacker(Driver):
     @cached_property
     def _tenors(self) -> Array | None:
         """The maturities of all dates as one padded row, if the dates mostly have the same ones."""
-        tenors = np.sort(pd.unique(self.quotes.column("years")))
+        flows = self.quotes.flows  # A zero rate has one flow, at its maturity.
+        tenors = np.unique(flows.times[np.flatnonzero(np.bincount(flows.slots))])
         if len(tenors) > 2 * padded_size(np.diff(self.offsets).max()):
             return None
         unused = tenors[-1] + 1 + np.arange(padded_size(len(tenors)) - len(tenors))
