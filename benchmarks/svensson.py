@@ -59,14 +59,17 @@ def ours(name: str, build: Callable[[], ts.Quotes]) -> Job:
     first, result = run()
     assert (result.stats.status == "ok").all()
     replay = replayed(run)
-    whole, host = np.array([(run()[0], replay()[0]) for _ in range(TURNS)]).T
+    # A replay is brief, so its time is noisier and it takes more turns.
+    whole, host = np.array([(run()[0], replay()[0]) for _ in range(4 * TURNS)]).T
+    low, share, high = np.quantile(host / whole, [0.25, 0.5, 0.75])
     seconds, quotes, dates = np.median(whole), build(), len(result.stats)
     cores = processor_time(lambda: ts.fit(quotes, progress=False).stats) / dates / seconds
     largest = result.params.filter(like="beta").abs().max().max()
     print(
         f"{name}: {1e3 * seconds:.3f} ms a date on {cores:.1f} cores, "
         f"{(first - seconds) * dates:.1f} s to compile, largest beta {100 * largest:.0f} points; "
-        f"with the kernels replayed, {np.median(host / whole):.1%} of the time remains"
+        f"with the kernels replayed, {share:.1%} of the time remains (quartiles {low:.1%} and "
+        f"{high:.1%})"
     )
     return run
 

@@ -2,10 +2,15 @@
 
 from __future__ import annotations
 
+import argparse
+import compileall
 import os
 import subprocess
 import sys
 import tempfile
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 from common import DATA, timed, treasury_yields
@@ -13,10 +18,15 @@ from nss_engine import CalibrationConfig, calibrate
 
 import termstruct as ts
 
-IMPORTS = "import jax.numpy, pandas"
+CHECKOUT = Path(__file__).resolve().parents[1]
+TURNS = 5
+IMPORTS = "-c", "import jax.numpy, pandas"
 JOBS = {
-    "a fit of the example": "ts.fit(ts.example()).params",
-    "a posterior of one of its dates": "ts.sample(ts.example().at('2006-06-13')).bands([30])",
+    name: ("-c", f"import termstruct as ts; {code}")
+    for name, code in {
+        "a fit of the example": "ts.fit(ts.example()).params",
+        "a posterior of one of its dates": "ts.sample(ts.example().at('2006-06-13')).bands([30])",
+    }.items()
 }
 
 
@@ -36,27 +46,55 @@ def one_date() -> None:
     )
 
 
-def new_process(name: str, *line: object) -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        own = os.environ | {"TERMSTRUCT_COMPILE_CACHE": folder}
+def seconds_of(line: Sequence[object], folder: str, source: object = CHECKOUT) -> float:
+    """Time a new process, which keeps its code in `folder`.
 
-        def run(*line: object) -> float:
-            words = [sys.executable, *map(str, line)]
-            return timed(lambda: subprocess.run(words, env=own, capture_output=True, check=True))[0]
+    It starts in `source`, so that it imports the termstruct there and not the installed one.
+    """
+    words = [sys.executable, *map(str, line)]
+    own = os.environ | {"TERMSTRUCT_COMPILE_CACHE": folder}
+    run = partial(subprocess.run, words, env=own, cwd=source, capture_output=True, check=True)
+    return timed(run)[0]
 
-        first = run(*line)
-        later, imports = np.median([(run(*line), run("-c", IMPORTS)) for _ in range(3)], axis=0)
-    print(
-        f"{name}: {later:.1f} s, {later / imports:.2f} times the imports' {imports:.1f} s; the "
-        f"first run ever {first:.1f} s, {first / imports:.1f} times"
-    )
+
+def new_process(
+    name: str, line: Sequence[object], peer: str, peer_seconds: Callable[[str], float]
+) -> None:
+    """In each turn the job runs with no kept code, then the peer, then the job with kept code."""
+    turns = []
+    for _ in range(TURNS):
+        with tempfile.TemporaryDirectory() as folder:
+            turns.append((seconds_of(line, folder), peer_seconds(folder), seconds_of(line, folder)))
+    first, theirs, later = np.array(turns).T
+    print(f"{name}, against the {np.median(theirs):.1f} s of {peer}:")
+    for case, ours in (("with kept code", later), ("the first run ever", first)):
+        ratios = ours / theirs
+        print(
+            f"  {case}: {np.median(ours):.1f} s, {np.median(ratios):.2f} times (from "
+            f"{ratios.min():.2f} to {ratios.max():.2f})"
+        )
+
+
+def against_revision(revision: str) -> None:
+    """The peer is our own code at a git revision, on the libraries that are installed now."""
+    with tempfile.TemporaryDirectory() as source:
+        for words in (["clone", CHECKOUT, source], ["-C", source, "checkout", revision]):
+            subprocess.run(["git", *words, "--quiet"], check=True)
+        compileall.compile_dir(source, quiet=1)  # as an installer would
+        for name, line in JOBS.items():
+            new_process(name, line, revision, partial(seconds_of, line, source=source))
 
 
 def main() -> None:
-    for name, code in JOBS.items():
-        new_process(name, "-c", f"import termstruct as ts; {code}")
-    file = DATA / "yields/ust_par_2024H1.csv"
-    new_process("the command on one date", "-m", "termstruct", "fit", file, "--date", "2024-06-25")
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--against", metavar="REVISION", help="compare with earlier code instead")
+    if revision := parser.parse_args().against:
+        against_revision(revision)
+        return
+    file = DATA.resolve() / "yields/ust_par_2024H1.csv"
+    command = "-m", "termstruct", "fit", file, "--date", "2024-06-25"
+    for name, line in (JOBS | {"the command on one date": command}).items():
+        new_process(name, line, "the imports", partial(seconds_of, IMPORTS))
     one_date()
 
 

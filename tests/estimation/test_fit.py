@@ -1,5 +1,7 @@
 """Least squares, against SciPy and the cases on which other tools failed."""
 
+from unittest import mock
+
 import jax
 import numpy as np
 import oracles
@@ -11,6 +13,7 @@ from hypothesis import strategies as st
 from scipy import optimize
 
 import termstruct as ts
+from termstruct.runtime import programs
 
 TRUE = (0.05, -0.03, 0.04, -0.03, 1.2, 7.0)
 
@@ -186,8 +189,10 @@ def test_more_dates_and_other_bounds_compile_nothing_more(caplog):
     """Chunks are sized to the job, and both of these jobs take one of 256 dates."""
     ts.fit(ts.Quotes.from_yields(oracles.noisy_rates(TRUE, dates=130)))
     quotes = ts.Quotes.from_yields(oracles.noisy_rates(TRUE, dates=200).iloc[:, 1:])
-    with jax.log_compiles():
+    # Code that an earlier run kept on disk would be loaded without a word in the log.
+    with jax.log_compiles(), mock.patch.object(programs, "build", wraps=programs.build) as build:
         ts.fit(quotes, bounds={"tau1": (1, 9)})
+        build.assert_not_called()
         assert "Compiling" not in caplog.text
         jax.jit(lambda x: x + 1)(0)
     assert "Compiling" in caplog.text
