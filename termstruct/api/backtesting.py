@@ -17,7 +17,6 @@ from termstruct.choices import Covariance, FitMethod, LikelihoodName, Loss, Samp
 from termstruct.curves.processes.models import GaussianProcess
 from termstruct.errors import FitError, InputError, choose, number_in
 from termstruct.estimation.checks.fit_checks import Checks
-from termstruct.estimation.estimate import report_failures
 from termstruct.estimation.problem.weights import column_weights
 from termstruct.evaluation.bands import checked_level
 from termstruct.evaluation.coverage import fit_bands, hide, posterior_bands, scores
@@ -113,7 +112,7 @@ def backtest(
         kind = choose("covariance", covariance, [*estimator.covariances, "correlated"])
         with running(device, executor, checkpoint, request.quotes, estimator, progress):
             estimate = estimator.run(request.quotes, progress)
-            report_failures(estimate.stats)
+            estimate.report_failures()
             fitted = Checks(request.quotes, estimator, estimate)
             table, stats = fit_bands(hidden, fitted, kind, level)
     if table.empty:

@@ -12,7 +12,6 @@ from termstruct.api.requests.estimator_options import estimator_for
 from termstruct.api.requests.method import ModelLike
 from termstruct.api.requests.request import FitOptions, Request
 from termstruct.choices import ErrorMeasure, FitMethod, LikelihoodName, Loss
-from termstruct.estimation.estimate import report_failures
 from termstruct.io.output import PathLike
 from termstruct.market.quotes import Quotes, arrays_of
 from termstruct.results.fit import Fit, assessed
@@ -112,5 +111,5 @@ def fit(
     estimator = estimator_for(request)
     with running(device, executor, checkpoint, request.quotes, estimator, progress):
         estimate = estimator.run(request.quotes, progress)
-        report_failures(estimate.stats)
+        estimate.report_failures()
         return assessed(request.name, request.quotes, estimator, estimate, request.reusable)

@@ -17,7 +17,6 @@ from termstruct.api.requests.request import FitOptions, Request
 from termstruct.choices import DecimalMark, RateUnit
 from termstruct.curves.factor.formula import FactorModel
 from termstruct.errors import FitError, InputError, bullets, count, warn
-from termstruct.estimation.estimate import report_failures
 from termstruct.estimation.trades.daily import daily_counts, daily_issues
 from termstruct.estimation.trades.rules import Rules, ineligible, negative_short_rates
 from termstruct.io.readers.read_options import Options, Where
@@ -116,7 +115,7 @@ def fit_trades(
     estimate = estimator.run(request.quotes, None)
     for date, reason in failed.items():
         estimate.stats.loc[date, "reason"] = reason
-    report_failures(estimate.stats)
+    estimate.report_failures()
     notes += request.quotes.notes
     refits = {}
     if rules.overnight_fallback or rules.zero_fallback:

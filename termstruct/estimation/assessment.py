@@ -12,9 +12,9 @@ from pandas.api.extensions import ExtensionArray
 
 from termstruct.array_types import Floats, Ints
 from termstruct.curves.base import Curve, log_discount_at
-from termstruct.estimation.estimate import texts_at
 from termstruct.market.arrays import QuoteArrays
 from termstruct.market.cashflows import ranges
+from termstruct.market.texts import texts_at
 from termstruct.runtime.driver import Chunk, chunk_length
 from termstruct.runtime.kernel import kernel
 from termstruct.runtime.threads import map_threads

@@ -112,10 +112,10 @@ def estimate(
 
     table = pd.DataFrame({key[3:]: values for key, values in params.items()}, quotes.dates)
     cautions = _rising(quotes, logs, statuses.ok).assign(**_at_bounds(table, solved.bounds or {}))
-    marks = pd.DataFrame(index=range(len(quotes)))
+    marks = {}
     if scores is not None:
         marks["outlier"] = (np.abs(scores) > huber.OUTLIER) & statuses.ok[quotes.day]
-    return Estimate(solved.curve, table, statuses.to_frame(), cautions, marks)
+    return Estimate.of(statuses, solved.curve, table, cautions, marks)
 
 
 def _at_bounds(params: pd.DataFrame, sides: dict[str, Floats]) -> dict[str, np.ndarray]:

@@ -1,8 +1,8 @@
 """`Estimate`, which every estimator returns, and `Statuses`, which tracks the failed dates."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any, Self, cast
 
 import jax
@@ -13,11 +13,13 @@ from termstruct.array_types import Floats, Ints, Mask
 from termstruct.choices import DateLike
 from termstruct.curves.base import Curve
 from termstruct.curves.batches import joined_curves
+from termstruct.deferred import deferrable, deferred
 from termstruct.errors import FitError, InputError, bullets, count, warn
 from termstruct.estimation.process.belief import Belief
 from termstruct.market.arrays import QuoteArrays
 from termstruct.market.cashflows import ranges
 from termstruct.market.screening import label
+from termstruct.market.texts import texts_at
 from termstruct.status import Status
 
 RateReader = Callable[[Curve], jax.Array]
@@ -58,6 +60,7 @@ class Uncertainty:
         )
 
 
+@deferrable("stats", "cautions", "marks")
 @dataclasses.dataclass(frozen=True)
 class Estimate:
     """The result of an estimator. Dates that failed hold NaN.
@@ -81,6 +84,21 @@ class Estimate:
     belief: Belief | None = None
 
     @classmethod
+    def of(
+        cls,
+        statuses: "Statuses",
+        curve: Curve,
+        params: pd.DataFrame,
+        cautions: pd.DataFrame,
+        marks: dict[str, Any],
+    ) -> Self:
+        """An estimate whose `stats` are just the statuses, given the columns of its marks."""
+        table = deferred(pd.DataFrame, marks, range(len(statuses.quotes)))
+        estimate = cls(curve, params, deferred(statuses.to_frame), cautions, table)
+        vars(estimate)["ok"] = statuses.ok
+        return estimate
+
+    @classmethod
     def joined(cls, parts: Sequence[Self]) -> Self:
         """Concatenate the dates of several estimates of one model."""
 
@@ -100,10 +118,15 @@ class Estimate:
         belief = Belief.joined(beliefs) if beliefs else None
         return cls(curve, params, stats, cautions, marks, uncertainty, belief)
 
-    @property
+    @cached_property
     def ok(self) -> Mask:
         """Which dates have a curve."""
         return (self.stats.status == Status.OK).to_numpy()
+
+    def report_failures(self) -> None:
+        """Warn of the dates that failed, or raise `FitError` if all did."""
+        if not self.ok.all():
+            report_failures(self.stats)
 
     def known_uncertainty(self) -> Uncertainty:
         """The uncertainty. If there is none, raise an error that says how to get it."""
@@ -187,21 +210,8 @@ class Statuses:
         return pd.DataFrame({"status": status, **measures, "reason": reason}, self.quotes.dates)
 
 
-def texts_at(texts: tuple[str, ...], places: Ints) -> Any:
-    """A column of a table that repeats a few texts. pandas then converts each of them just once."""
-    return _as_column(texts).take(places)
-
-
-@functools.lru_cache(16)
-def _as_column(texts: tuple[str, ...]) -> Any:
-    """The result is shared, so it must never be changed."""
-    return pd.Series(texts).array
-
-
 def failures(stats: pd.DataFrame) -> list[str]:
     """One line of text for each date that failed."""
-    if stats.status.unique().tolist() == [Status.OK.value]:  # quicker than comparing them all
-        return []
     failed = stats[stats.status != Status.OK]
     return [f"{label(row.Index)} ({row.status}): {row.reason}" for row in failed.itertuples()]
 

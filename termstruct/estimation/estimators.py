@@ -59,6 +59,8 @@ class FactorEstimator:
             found = infer(job, self.inference, progress)
         else:
             found = job.run(progress)
+        if not self.model.is_extended:
+            return found
         curve = self.model.extended(found.curve, self._ends(quotes))
         return dataclasses.replace(found, curve=curve)
 

@@ -38,10 +38,10 @@ def filtered(quotes: QuoteArrays, recipe: Recipe) -> tuple[QuoteArrays, Mask]:
     Notes say what each filter left out, or why it could not be applied. Each filter sees all the
     quotes, so their order in the recipe does not matter.
     """
-    table, alive = quotes.table, np.ones(len(quotes), bool)
+    whole, alive = quotes, np.ones(len(quotes), bool)
     for rule, test in _tests(recipe.tables.get("quotes", {})):
         try:
-            keep = np.asarray(test(table), bool)
+            keep = np.asarray(test(whole.table), bool)
         except _Lacking as column:
             quotes = quotes.noting(
                 f"Recipe {recipe.name} skipped {rule}, since the quotes have no column {column}."

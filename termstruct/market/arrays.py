@@ -10,6 +10,7 @@ import pandas as pd
 
 from termstruct.array_types import Floats, Ints, Mask
 from termstruct.choices import DateLike
+from termstruct.deferred import deferrable
 from termstruct.errors import InputError, count
 from termstruct.market.cashflows import CashFlows, Moments, offsets_of, ranges, rate_instruments
 from termstruct.market.compounding import Compounding, describe, to_continuous
@@ -20,6 +21,7 @@ from termstruct.market.swap_conventions import SwapConvention
 from termstruct.market.yield_rules import YieldRule
 
 
+@deferrable("table")
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class QuoteArrays:
     """The contents of a `Quotes`. A `day` is a position in `dates`, and a `row` one in `table`.
@@ -56,7 +58,7 @@ class QuoteArrays:
     day_count: DayCount | None = None
 
     def __len__(self) -> int:
-        return len(self.table)
+        return len(self.flows)
 
     @property
     def description(self) -> str:
@@ -108,6 +110,11 @@ class QuoteArrays:
     def with_yields(self, yields: tuple[Floats, Moments]) -> Self:
         """These quotes, spared the solving for their `yields`."""
         vars(self)["yields"] = yields
+        return self
+
+    def with_columns(self, day: Ints, columns: dict[str, Floats]) -> Self:
+        """These quotes, spared the reading of their `day` and some columns from the table."""
+        vars(self).update(day=day, _columns=dict(columns))
         return self
 
     def changed(self, **fields: Any) -> Self:

@@ -253,10 +253,11 @@ def rate_instruments(
     `frequency`, and otherwise zero-coupon bonds.
     """
     if frequency is None:
-        faces = np.full(len(maturities), 100.0)
-        zeros = CashFlows.of(np.ones(len(maturities), np.int64), faces, maturities)
-        years = maturities[tenor]
-        return zeros.take(tenor), 100 * np.exp(-years * to_continuous(rates, years, compounding))
+        years, times = maturities[tenor], np.unique(maturities)
+        slots = times.searchsorted(maturities).astype(np.int32)[tenor]
+        faces = np.full(len(years), 100.0)
+        zeros = CashFlows(np.arange(len(years) + 1, dtype=np.int64), faces, times, slots, years)
+        return zeros, 100 * np.exp(-years * to_continuous(rates, years, compounding))
     accruals = par_schedule(maturities, frequency).take(tenor)
     coupons = np.repeat(100 * convert(rates, compounding, frequency), accruals.counts)
     amounts = coupons * accruals.amounts

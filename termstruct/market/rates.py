@@ -2,12 +2,14 @@
 
 import datetime as dt
 from collections import Counter
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
 
-from termstruct.array_types import Floats
+from termstruct.array_types import Floats, Mask
 from termstruct.choices import Frequency
+from termstruct.deferred import deferred
 from termstruct.errors import InputError, choose
 from termstruct.market.arrays import QuoteArrays
 from termstruct.market.cashflows import rate_instruments
@@ -15,6 +17,7 @@ from termstruct.market.compounding import Compounding, canonical, describe, time
 from termstruct.market.maturities import labelled_years
 from termstruct.market.plausible import UNITS, check_rates
 from termstruct.market.screening import Screen, as_dates, as_numbers, label
+from termstruct.market.texts import as_labels
 
 KINDS = {"zero": "Zero rates", "par": "Par yields", "swap": "Par swap rates"}
 
@@ -30,24 +33,22 @@ def rate_arrays(
     """Check a table of rates and turn each into the instrument that it describes."""
     kind, unit = choose("kind", kind, KINDS), choose("unit", unit, UNITS)
     compounding, periods = _terms(kind, compounding, frequency)
-    frame = _dates_by_maturities(data)
-    maturities = labelled_years(frame.columns)
-    numbers = frame.to_numpy()
-    day, tenor = np.nonzero(pd.notna(numbers))
+    index, labels, cells = _dates_by_maturities(data)
+    maturities = labelled_years(labels)
+    day, tenor = np.nonzero(pd.notna(cells))
     if not len(day):
         raise InputError("The table holds no rates: every value is missing.")
-    if numbers.dtype != float:
-        numbers = np.column_stack([as_numbers(column) for _, column in frame.items()])
-    values = numbers[day, tenor]
+    given = cells[day, tenor]
+    values = given if given.dtype == float else as_numbers(pd.Series(given))
     years, rates = maturities[tenor], values / UNITS[unit]
-    dates = frame.index[day]
+    dates = index[day]
     undated = isinstance(data, pd.Series) and data.name is None
 
     def where(i: int) -> str:
         on = "" if undated else f" on {label(dates[i])}"
         return f"the {years[i]:g}-year rate{on}"
 
-    screen = Screen(dates, pd.Index(_ids(maturities))[tenor], where, bad_rows)
+    screen = Screen(dates, as_labels(_ids(maturities))[tenor], where, bad_rows)
     paying = f", paying {describe(periods)} coupons" if periods else ""
     screen.notes.append(f"{KINDS[kind]} in {unit}{paying}; {describe(compounding)} compounding.")
     if kind == "swap":
@@ -58,7 +59,7 @@ def rate_arrays(
         )
     screen.flag(
         ~np.isfinite(values),
-        lambda i: f"{frame.iloc[day[i], tenor[i]]} is not a finite number. Use NaN for a gap.",
+        lambda i: f"{given[i]} is not a finite number. Use NaN for a gap.",
     )
     check_rates(screen, rates, years, unit)
     if compounding == "simple":
@@ -67,18 +68,16 @@ def rate_arrays(
 
     good = slice(None) if screen.good.all() else screen.good
     flows, prices = rate_instruments(maturities, tenor[good], rates[good], compounding, periods)
-    table = pd.DataFrame(
-        {
-            "date": dates[good],
-            "id": screen.ids[good],
-            "years": years[good],
-            "rate": rates[good],
-            "dirty_price": prices,
-        },
-        copy=False,
-    )
-    notes = tuple(screen.notes)
-    return QuoteArrays(kind, compounding, periods, frame.index, table, flows, problems, notes)
+    columns = {"years": years[good], "rate": rates[good], "dirty_price": prices}
+    table, notes = deferred(_table, dates, screen.ids, good, columns), tuple(screen.notes)
+    quotes = QuoteArrays(kind, compounding, periods, index, table, flows, problems, notes)
+    return quotes.with_columns(day[good], columns)
+
+
+def _table(
+    dates: pd.Index, ids: pd.Index, good: Mask | slice, columns: dict[str, Floats]
+) -> pd.DataFrame:
+    return pd.DataFrame({"date": dates[good], "id": ids[good], **columns}, copy=False)
 
 
 def _terms(
@@ -97,15 +96,20 @@ def _terms(
     return frequency if given is None or given == "simple" else given, frequency
 
 
-def _dates_by_maturities(data: pd.DataFrame | pd.Series) -> pd.DataFrame:
-    """The table with one row per date, sorted if its labels are dates."""
+def _dates_by_maturities(data: pd.DataFrame | pd.Series) -> tuple[pd.Index, pd.Index, np.ndarray]:
+    """The dates, the maturities' labels, and the cells with one row per date.
+
+    The rows are sorted if their labels are dates.
+    """
+    wanted = "Give a DataFrame of dates by maturities, or a Series indexed by maturity."
     if isinstance(data, pd.Series):
-        data = data.to_frame().T
-    if not isinstance(data, pd.DataFrame) or data.empty or data.index.nlevels > 1:
-        raise InputError(
-            "Give a DataFrame of dates by maturities, or a Series indexed by maturity."
-        )
-    index = data.index
+        index, labels, cells = _index_of(data.name), data.index, data.to_numpy()[None]
+    elif isinstance(data, pd.DataFrame):
+        index, labels, cells = data.index, data.columns, data.to_numpy()
+    else:
+        raise InputError(wanted)
+    if not cells.size or index.nlevels > 1:
+        raise InputError(wanted)
     if index.hasnans:
         raise InputError(f"Row {np.argmax(index.isna())} of the table has no date. Fill it in.")
     if not isinstance(index, pd.DatetimeIndex) and all(isinstance(x, str | dt.date) for x in index):
@@ -115,12 +119,20 @@ def _dates_by_maturities(data: pd.DataFrame | pd.Series) -> pd.DataFrame:
     if index.has_duplicates:
         twice = label(index[index.duplicated()][0])
         raise InputError(f"The date {twice} appears twice. Keep one row per date.")
-    data = data.set_axis(index.rename("date"))
-    unsorted = isinstance(index, pd.DatetimeIndex) and not index.is_monotonic_increasing
-    return data.sort_index() if unsorted else data
+    if isinstance(index, pd.DatetimeIndex) and not index.is_monotonic_increasing:
+        order = index.argsort()
+        index, cells = index.take(order), cells[order]
+    return index.rename("date"), labels, cells
 
 
-def _ids(maturities: Floats) -> list[str]:
+def _index_of(name: Hashable) -> pd.Index:
+    """The name of a Series, as the label of its one row."""
+    if isinstance(name, pd.Timestamp) and name.tz is None:  # pandas is slow to infer the type
+        return pd.DatetimeIndex(np.array([name.to_datetime64()]))
+    return pd.RangeIndex(1) if name is None else pd.Index([name])
+
+
+def _ids(maturities: Floats) -> tuple[str, ...]:
     """Ids such as '3M' and '10Y'. A repeated maturity is numbered, so that they stay distinct."""
     ids, seen = [], Counter[str]()
     for years in maturities.tolist():
@@ -128,4 +140,4 @@ def _ids(maturities: Floats) -> list[str]:
         name = f"{12 * years:.4g}M" if in_months else f"{years:.6g}Y"
         seen[name] += 1
         ids.append(name if seen[name] == 1 else f"{name} #{seen[name]}")
-    return ids
+    return tuple(ids)

@@ -21,7 +21,7 @@ from termstruct.curves.regulatory.ultimate import UltimateRateModel
 from termstruct.errors import FitError, choose, warn
 from termstruct.estimation import assessment
 from termstruct.estimation.checks.fit_checks import Checks
-from termstruct.estimation.estimate import Estimate, report_failures, texts_at
+from termstruct.estimation.estimate import Estimate
 from termstruct.estimation.estimators import Estimator
 from termstruct.estimation.prediction import predicted
 from termstruct.estimation.refitting.refitter import Refitter
@@ -41,6 +41,7 @@ from termstruct.market.conventions import Convention
 from termstruct.market.quotes import Quotes, arrays_of
 from termstruct.market.screening import label
 from termstruct.market.swap_conventions import SwapConvention
+from termstruct.market.texts import texts_at
 from termstruct.registry import require
 from termstruct.report.curve_summaries import fit_summary
 from termstruct.report.summary import Summary, standard_maturities
@@ -122,7 +123,7 @@ class Fit(QuotedResult):
     def _stats(self) -> pd.DataFrame:
         own, errors = self._estimate.stats, assessment.error_stats(self._quotes, self._priced)
         errors["shape"] = assessment.shapes(self._estimate.curve, *self._spans.T)
-        columns = {name: own[name].array for name in own}
+        columns = {name: own[name].array for name in own.columns}
         columns = {"status": columns.pop("status"), **errors, **columns}
         return pd.DataFrame(columns, own.index, copy=False)
 
@@ -238,7 +239,7 @@ class Fit(QuotedResult):
         quotes, estimator, whole = sequel(self._name, old._estimator, self._reusable, later, given)
         with running(device, executor, checkpoint, quotes, estimator, progress):
             estimate = estimator.run(quotes, progress, old._estimate)
-            report_failures(estimate.stats)
+            estimate.report_failures()
             new = assessed(self._name, quotes, estimator, estimate)
         return Fit(
             self._name,

@@ -10,12 +10,16 @@ import threading
 from collections.abc import Iterator
 
 import scipy.linalg  # noqa: F401 (JAX uses SciPy's LAPACK, which must be loaded to be found.)
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import LibController, ThreadpoolController
 
-_libraries = functools.cache(ThreadpoolController)
 _lock = threading.Lock()
 _limit = contextlib.ExitStack()
 _jobs = 0
+
+
+@functools.cache
+def _libraries() -> list[LibController]:
+    return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
 @contextlib.contextmanager
@@ -24,7 +28,9 @@ def one_blas_thread() -> Iterator[None]:
     global _jobs
     with _lock:
         if not _jobs:
-            _limit.enter_context(_libraries().limit(limits=1, user_api="blas"))
+            for library in _libraries():
+                _limit.callback(library.set_num_threads, library.get_num_threads())
+                library.set_num_threads(1)
         _jobs += 1
     try:
         yield

@@ -11,9 +11,11 @@ from jax import Array
 
 from termstruct.array_types import Floats, Ints
 from termstruct.curves.factor.formula import FactorModel
+from termstruct.deferred import deferred
 from termstruct.estimation import huber
 from termstruct.estimation.estimate import Estimate, Statuses
 from termstruct.estimation.least_squares import projection
+from termstruct.estimation.least_squares.cautions import parameter_cautions
 from termstruct.estimation.least_squares.constrained import constrain
 from termstruct.estimation.least_squares.constraints import Constraints
 from termstruct.estimation.least_squares.criterion import Criterion
@@ -22,6 +24,7 @@ from termstruct.estimation.problem.measures import Problem
 from termstruct.estimation.problem.node_packer import NodePacker
 from termstruct.estimation.problem.objective import Objective
 from termstruct.market.arrays import QuoteArrays
+from termstruct.market.texts import as_labels
 from termstruct.numerics.optimise import minimise
 from termstruct.runtime.driver import Chunk, PerQuote
 from termstruct.runtime.threads import map_threads
@@ -83,17 +86,15 @@ class LeastSquares:
         values = np.clip(np.asfortranarray(values), constraints.low, constraints.high)
         values[~statuses.ok] = np.nan
         marks = {} if fit.scores is None else {"outlier": np.abs(fit.scores) > huber.OUTLIER}
-        return Estimate(
-            model.curve(values),
-            self.table(values),
-            statuses.to_frame(),
-            self.cautions(values, np.asarray(fit.log_decay_errors), counts),
-            pd.DataFrame(marks, range(len(self.quotes))),
+        errors = np.asarray(fit.log_decay_errors)
+        cautions = deferred(
+            parameter_cautions, self.quotes, model, self.constraints, values, errors, counts
         )
+        return Estimate.of(statuses, model.curve(values), self.table(values), cautions, marks)
 
     def table(self, values: Floats) -> pd.DataFrame:
         """Label an array that has one row per date and one column per parameter."""
-        return pd.DataFrame(values, self.quotes.dates, list(self.model.parameters))
+        return pd.DataFrame(values, self.quotes.dates, as_labels(self.model.parameters))
 
     def solve(
         self,
@@ -159,30 +160,3 @@ class LeastSquares:
         distinct = np.unique(np.round(starts, 1), axis=0, return_index=True)[1]
         ends = [minimise(all_dates, starts[i], low, high, 1e-7) for i in distinct]
         return constraints.fixing(positions, np.exp(min(ends, key=lambda end: end[1])[0]))
-
-    def cautions(self, values: Floats, log_decay_errors: Floats, counts: Ints) -> pd.DataFrame:
-        """One row per date, and one boolean column for each warning that applies to any date.
-
-        `log_decay_errors` are standard errors, and `counts` are the numbers of distinct maturities.
-        """
-        model, low, high = self.model, self.constraints.low, self.constraints.high
-        p, fitted = len(model.betas), np.isfinite(values[:, 0])
-        cautions = {}
-        for i, name in enumerate(model.parameters):
-            for side, bound in (("lower", low[i]), ("upper", high[i])):
-                active = (np.abs(values[:, i] - bound) <= 1e-10 + 1e-7 * abs(bound)) & (
-                    low[i] < high[i]
-                )
-                cautions[f"{name} is at its {side} bound, {bound:g}."] = active
-        own = (low < high)[p:] & ~np.isin(model.decays, self.constraints.shared)
-        # Betas far larger than any quoted rate can only be offsetting one another.
-        largest = self.quotes.by_date(np.maximum, np.abs(self.quotes.column("rate")))
-        offsetting = np.abs(values[:, :p]).max(axis=1) > np.maximum(3 * largest, 0.15)
-        cautions[
-            "The parameters are weakly identified: very different ones fit about as well. Rely on "
-            "the rates within the quotes, or use a simpler model."
-        ] = fitted & ((log_decay_errors[:, own] > 0.5).any(axis=1) | offsetting)
-        cautions[
-            "There are only as many maturities as parameters, so a small error proves nothing."
-        ] = fitted & (counts == self.constraints.free)
-        return pd.DataFrame({text: x for text, x in cautions.items() if x.any()}, self.quotes.dates)

@@ -21,6 +21,7 @@ from termstruct.array_types import Floats
 from termstruct.errors import InputError
 from termstruct.estimation import assessment
 from termstruct.estimation.estimate import Estimate, distinct_maturities
+from termstruct.estimation.least_squares.cautions import parameter_cautions
 from termstruct.estimation.least_squares.criterion import Criterion
 from termstruct.estimation.least_squares.job import LeastSquares
 from termstruct.estimation.least_squares.projection import SearchSpace
@@ -97,7 +98,8 @@ def stabilise(
     stats = free.stats.copy()
     stats.insert(1, "stability_cost_bp", after - before)
     counts = distinct_maturities(job.quotes, None, rules.free + 1)
-    cautions = job.cautions(values, np.zeros_like(values[:, p:]), counts)
+    no_errors = np.zeros_like(values[:, p:])
+    cautions = parameter_cautions(job.quotes, model, rules, values, no_errors, counts)
     return Estimate(curve, job.table(values), stats, cautions, free.marks)
 
 

@@ -16,6 +16,7 @@ from numpy.polynomial import chebyshev
 from termstruct.array_types import Floats, Ints
 from termstruct.errors import InputError
 from termstruct.estimation.estimate import Estimate, Statuses, Uncertainty
+from termstruct.estimation.least_squares.cautions import parameter_cautions
 from termstruct.estimation.least_squares.job import LeastSquares
 from termstruct.estimation.likelihood.distribution import Likelihood
 from termstruct.estimation.likelihood.one_date import Found, maximise
@@ -122,7 +123,7 @@ def infer(job: LeastSquares, settings: LikelihoodSettings, progress: bool | None
         pvalue = scipy.special.chdtrc(moments - free, statistic)
         measures = {"j_stat": statistic, "j_pvalue": pvalue}
     log_decay_errors = np.sqrt(np.sum(roots[:, 0, p:] ** 2, axis=-1))
-    cautions = job.cautions(values, log_decay_errors, counts)
+    cautions = parameter_cautions(quotes, model, job.constraints, values, log_decay_errors, counts)
     if (expected & settled).any():
         cautions[
             "The Hessian is not definite, or a decay is at a bound, so the standard errors use the "
