@@ -41,14 +41,14 @@ def rate_arrays(
     given = cells[day, tenor]
     values = given if given.dtype == float else as_numbers(pd.Series(given))
     years, rates = maturities[tenor], values / UNITS[unit]
-    dates = index[day]
+    dates = index.take(day)
     undated = isinstance(data, pd.Series) and data.name is None
 
     def where(i: int) -> str:
         on = "" if undated else f" on {label(dates[i])}"
         return f"the {years[i]:g}-year rate{on}"
 
-    screen = Screen(dates, as_labels(_ids(maturities))[tenor], where, bad_rows)
+    screen = Screen(dates, as_labels(_ids(maturities)).take(tenor), where, bad_rows)
     paying = f", paying {describe(periods)} coupons" if periods else ""
     screen.notes.append(f"{KINDS[kind]} in {unit}{paying}; {describe(compounding)} compounding.")
     if kind == "swap":

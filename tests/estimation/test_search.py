@@ -1,12 +1,14 @@
 """The global search on short, noisy curves, where many basins fit about equally well."""
 
+import jax
 import numpy as np
 import oracles
 import pandas as pd
 import pytest
-from scipy import optimize
+from scipy import optimize, signal
 
 import termstruct as ts
+from termstruct.estimation.least_squares import projection
 
 TENORS = [
     [1, 2, 3, 4, 5, 6, 7, 8, 9],
@@ -88,3 +90,16 @@ def test_noisy_curves_reach_the_optimum_of_a_far_longer_search():
     print("within 0.1 bp:", np.mean(np.array(excess) <= 0.1), "worst:", max(excess))
     assert np.mean(np.array(excess) <= 0.1) >= 0.998
     assert np.median(excess) > -0.01  # or the long search would be no test
+
+
+@pytest.mark.parametrize("shape", [(48, 48), (32,), (48, 1), (26, 15), (14, 16, 14)])
+def test_the_starts_are_the_lowest_dips_of_each_profile(shape):
+    scores = np.random.default_rng(0).random(shape)
+    scores.flat[5] = np.nan
+    axes, expected = [a for a, size in enumerate(shape) if size > 1], []
+    for axis in axes:
+        profile = np.array([np.nanmin([np.inf, *x.flat]) for x in np.moveaxis(scores, axis, 0)])
+        dips = signal.argrelmin(np.r_[np.inf, profile, np.inf])[0] - 1
+        expected += [np.argwhere(scores == x)[0] for x in np.sort(profile[dips])[:2]]
+    found = jax.jit(projection.basins, static_argnums=1)(scores, 2 * len(axes))
+    np.testing.assert_array_equal(np.transpose(found), expected)

@@ -16,7 +16,6 @@ from termstruct.dynamics.cross_section import ShortRateModel
 from termstruct.errors import InputError, choose, number_in
 from termstruct.estimation.estimators import DirectEstimator, Estimator, FactorEstimator
 from termstruct.estimation.least_squares.constraints import Constraints, anchor_rates
-from termstruct.estimation.least_squares.job import LeastSquares
 from termstruct.estimation.likelihood.distribution import Likelihood
 from termstruct.estimation.likelihood.maximisation import LikelihoodSettings, instrument_values
 from termstruct.estimation.problem.objective import Objective
@@ -51,7 +50,7 @@ def estimator_for(request: Request) -> Estimator:
         return ProcessEstimator(model, objective)
     if isinstance(model, FactorModel):
         plain = FactorEstimator(model, objective, _constraints(quotes, model, options))
-        inference = _inference(plain.job(quotes), options, request.priors)
+        inference = _inference(plain, quotes, options, request.priors)
         return dataclasses.replace(plain, inference=inference, stability=_stability(model, options))
     if isinstance(model, ShortRateModel) and options.fixed is not None:
         model = model.fixing(options.fixed)
@@ -77,7 +76,7 @@ def _constraints(quotes: QuoteArrays, model: FactorModel, options: FitOptions) -
 
 
 def _inference(
-    job: LeastSquares, options: FitOptions, priors: dict[str, Any]
+    plain: FactorEstimator, quotes: QuoteArrays, options: FitOptions, priors: dict[str, Any]
 ) -> LikelihoodSettings | None:
     """The settings of an estimate with standard errors. Least squares has none."""
     method = choose("method", options.method or "ls", _METHOD_OPTIONS)
@@ -90,6 +89,7 @@ def _inference(
             )
     if method == "ls":
         return None
+    job = plain.job(quotes)
     # Standard errors do not hold at a binding inequality, and the likelihood replaces the loss.
     _require_smooth(job.model, options, f"method={method!r}")
     return LikelihoodSettings(

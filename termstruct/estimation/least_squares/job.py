@@ -4,7 +4,6 @@ from collections.abc import Callable, Mapping
 from typing import cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
@@ -31,6 +30,7 @@ from termstruct.runtime.threads import map_threads
 from termstruct.status import Status
 
 _CONSTRAINED_LENGTH = 32
+_basins = jax.jit(projection.basins, static_argnums=1)
 
 
 def _scores_per_quote(found: Solution) -> Solution:
@@ -154,7 +154,7 @@ class LeastSquares:
         values = map_threads(
             lambda at: sample(at)[0], cells, title="Scanning decays", progress=progress
         )
-        best = projection.basins(jnp.asarray(values).reshape(grid.shape[:-1]), 3 * len(positions))
+        best = _basins(np.reshape(values, grid.shape[:-1]), 3 * len(positions))
         starts = [minimise(sample, x, low, high, 1e-4)[0] for x in grid[tuple(map(np.array, best))]]
         all_dates = pooled(days)
         distinct = np.unique(np.round(starts, 1), axis=0, return_index=True)[1]

@@ -82,8 +82,7 @@ def grid_scores(
 ) -> tuple[list[Array], Array, Array]:
     """Score a grid of log decays. Returns its axes, the scores, and the ridge that they use.
 
-    With `tenors` that all the dates of a chunk share, the loadings and their products are computed
-    once for the chunk.
+    With `tenors` that all the dates of a chunk share, they share the loadings too.
     """
     quadratic = quadratic.on(tenors)
     axes = [jnp.linspace(space.low[a], space.high[a], size) for a, size in enumerate(sizes)]
@@ -91,20 +90,14 @@ def grid_scores(
     weighed = [quadratic.weigh(column) for column in columns]
     owners = model.owners
 
-    def spread(*along: int | None) -> list[int]:
-        return [size if a in along else 1 for a, size in enumerate(sizes)]
-
     def on_grid(values: Array, *along: int | None) -> Array:
-        return values.reshape(spread(*along))
+        return values.reshape([size if a in along else 1 for a, size in enumerate(sizes)])
 
     def product(i: int, j: int) -> Array:
         a, b = owners[i], owners[j]
-        if tenors is not None:
-            left, right = (x.reshape(*spread(c), -1) for x, c in ((columns[i], a), (columns[j], b)))
-            return jnp.tensordot(quadratic.gram, jnp.moveaxis(left * right, -1, 0), 1)
         if a is None or b is None or a == b:
             return on_grid(jnp.sum(columns[i] * weighed[j], axis=-1), a, b)
-        return on_grid(columns[i] @ weighed[j].T if a < b else weighed[j] @ columns[i].T, a, b)
+        return on_grid(weighed[i] @ columns[j].T if a < b else weighed[j] @ columns[i].T, a, b)
 
     gram = [[product(i, j) for j in range(i + 1)] for i in range(len(columns))]
     xty = [on_grid(x @ quadratic.xty, a) for x, a in zip(columns, owners, strict=True)]
@@ -135,17 +128,29 @@ def basins(scores: Array, starts: int) -> list[Array]:
     axes = [a for a, size in enumerate(scores.shape) if size > 1] or [0]
     found = []
     for a in axes:
-        profile = jnp.min(scores, axis=[b for b in range(scores.ndim) if b != a])
+        profile = _least(scores, *(b for b in range(scores.ndim) if b != a))
         padded = jnp.pad(profile, 1, constant_values=jnp.inf)
         dips = (profile <= padded[:-2]) & (profile <= padded[2:])
         # Spare starts go to the best slices that are not local minima.
-        rank = (jnp.min(profile) - profile) / (jnp.ptp(profile) + 1e-300) - 2 * ~dips
+        low, high = _least(profile, 0), -_least(-profile, 0)
+        rank = (low - profile) / (high - low + 1e-300) - 2 * ~dips
         best = jax.lax.top_k(rank.astype(jnp.float32), min(starts // len(axes), len(rank)))[1]
-        slices = jnp.moveaxis(jnp.take(scores, best, axis=a), a, 0)
-        rest = jnp.argmin(slices.reshape(len(best), -1), axis=1)
+        slices = jnp.moveaxis(jnp.take(scores, best, axis=a, mode="clip"), a, 0)
+        # The first cell of each slice that attains its minimum, found faster than by argmin.
+        lowest = slices.reshape(len(best), -1) <= profile[best, None]
+        places = jnp.arange(lowest.shape[1], dtype=jnp.int32)
+        rest = _least(jnp.where(lowest, places, places[-1]), 1)
         cell = list(jnp.unravel_index(rest, slices.shape[1:])) if scores.ndim > 1 else []
         found.append([*cell[:a], best, *cell[a:]])
     return [jnp.concatenate(indices) for indices in zip(*found, strict=True)]
+
+
+def _least(values: Array, *axes: int) -> Array:
+    """The minimum along these axes. A long axis is folded first, which a CPU does far faster."""
+    for axis in axes:
+        while values.shape[axis] > 12 and values.shape[axis] % 2 == 0:
+            values = jnp.minimum(*jnp.split(values, 2, axis))
+    return jnp.min(values, axes)
 
 
 def evaluate(
