@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 import pandas as pd
 
-from termstruct.errors import InputError, count
+from termstruct.errors import InputError, bullets, count
 from termstruct.market.arrays import QuoteArrays
 from termstruct.market.bond_yields import priced_arrays
 from termstruct.market.cashflows import CashFlows
@@ -117,7 +117,13 @@ def _match(screen: Screen, flows: pd.DataFrame, day_count: DayCount) -> pd.DataF
     else:
         listed["years"] = as_numbers(flows.years)
     quotes = pd.DataFrame({"id": screen.ids.astype(str), "date": screen.dates})
-    matched = quotes.reset_index(names="row").merge(listed, on=keys)
+    matched = quotes.reset_index(names="row").merge(listed.reset_index(names="flow"), on=keys)
+    if len(unused := listed.id[~listed.index.isin(matched.flow)]):
+        screen.notes.append(
+            f"Left out {count(len(unused), 'cash flow')} with no price for the same "
+            f"{' and '.join(keys)}. If an id here is mistyped, its bond lacks a payment:\n"
+            f"{bullets([repr(name) for name in unused.unique()], 5)}"
+        )
     if "pay_date" in matched:
         pays = matched.pay_date.fillna(matched.date)
         years = year_fraction(matched.date, pays, day_count)

@@ -156,7 +156,7 @@ class Quotes:
                 clean_price and accrued.
             flows: One row per payment, in the same unit as the prices: id, amount, and pay_date
                 or years. If there is also a date column, a payment belongs only to that date's
-                quote.
+                quote. Payments that belong to no quote are left out, and `notes` says so.
             day_count: The day count that turns payment dates into years.
             compounding: How the reported yields compound.
             bad_rows: "flag" or "drop".

@@ -149,6 +149,15 @@ def test_cash_flows_by_date_or_by_years():
         ts.Quotes.from_cashflows(prices, flows.assign(years=[730, 365, 365, 1]))
 
 
+def test_cash_flows_that_belong_to_no_quote_are_named():
+    prices = pd.DataFrame({"date": ["2021-01-01"], "id": "b", "price": 100.0})
+    flows = pd.DataFrame({"id": ["b", "B", "c", "c"], "amount": 105, "years": [2, 1, 1, 2]})
+    notes = "\n".join(ts.Quotes.from_cashflows(prices, flows).notes)
+    assert "Left out 3 cash flows with no price for the same id." in notes
+    assert "  - 'B'\n  - 'c'" in notes
+    assert "Left out" not in "".join(ts.Quotes.from_cashflows(prices, flows[:1]).notes)
+
+
 @pytest.mark.parametrize(
     ("row", "message"),
     [
