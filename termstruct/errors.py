@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import difflib
 import sys
 import warnings
@@ -28,9 +29,10 @@ class TermstructWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Warn, pointing at the first line of code outside this package."""
-    package = str(Path(__file__).parent)
+    # Our context managers are entered through contextlib.
+    inside = str(Path(__file__).parent), contextlib.__file__
     frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(inside):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, TermstructWarning, stacklevel=level)
 

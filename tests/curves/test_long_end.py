@@ -143,6 +143,12 @@ def test_each_valuation_warns_once(mixed, ask):
     assert len(warned(lambda: ask(mixed.at("2024-01-02")))) == 1
 
 
+def test_the_warning_points_at_the_users_own_line(mixed):
+    with pytest.warns(ts.TermstructWarning, match="not believable") as caught:
+        mixed.zero([100])
+    assert [warning.filename for warning in caught] == [__file__]
+
+
 def test_ordinary_use_stays_quiet_and_the_summary_speaks(mixed):
     mixed.to_frame(), mixed.forward(YEARS), mixed.zero([0.1, 31]), mixed.plot()
     mixed.at("2024-01-01").to_frame([0, 1, 150])
