@@ -92,14 +92,24 @@ def test_noisy_curves_reach_the_optimum_of_a_far_longer_search():
     assert np.median(excess) > -0.01  # or the long search would be no test
 
 
+basins = jax.jit(projection.basins, static_argnums=1)
+
+
 @pytest.mark.parametrize("shape", [(48, 48), (32,), (48, 1), (26, 15), (14, 16, 14)])
-def test_the_starts_are_the_lowest_dips_of_each_profile(shape):
-    scores = np.random.default_rng(0).random(shape)
-    scores.flat[5] = np.nan
-    axes, expected = [a for a, size in enumerate(shape) if size > 1], []
-    for axis in axes:
-        profile = np.array([np.nanmin([np.inf, *x.flat]) for x in np.moveaxis(scores, axis, 0)])
-        dips = signal.argrelmin(np.r_[np.inf, profile, np.inf])[0] - 1
-        expected += [np.argwhere(scores == x)[0] for x in np.sort(profile[dips])[:2]]
-    found = jax.jit(projection.basins, static_argnums=1)(scores, 2 * len(axes))
-    np.testing.assert_array_equal(np.transpose(found), expected)
+def test_the_starts_are_the_lowest_dips_of_each_profile_even_if_a_slice_has_no_score(shape):
+    axes = [a for a, size in enumerate(shape) if size > 1]
+    for seed in range(20):
+        scores, expected = np.random.default_rng(seed).random(shape), []
+        scores[5] = np.nan
+        for axis in axes:
+            slices = np.moveaxis(scores, axis, 0)
+            profile = np.array([np.nanmin([np.inf, *x.flat]) for x in slices])
+            dips = signal.argrelmin(np.r_[np.inf, profile, np.inf])[0] - 1
+            expected += [np.argwhere(scores == x)[0] for x in np.sort(profile[dips])[:2]]
+        np.testing.assert_array_equal(np.transpose(basins(scores, 2 * len(axes))), expected)
+
+
+def test_of_equal_cells_the_first_is_the_start():
+    scores = np.ones((48, 48))
+    scores[7, [40, 20, 30]] = 0
+    assert np.transpose(basins(scores, 2)).tolist() == [[7, 20], [7, 20]]

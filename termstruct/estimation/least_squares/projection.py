@@ -132,7 +132,8 @@ def basins(scores: Array, starts: int) -> list[Array]:
         padded = jnp.pad(profile, 1, constant_values=jnp.inf)
         dips = (profile <= padded[:-2]) & (profile <= padded[2:])
         # Spare starts go to the best slices that are not local minima.
-        low, high = _least(profile, 0), -_least(-profile, 0)
+        low = _least(profile, 0)
+        high = -_least(-jnp.where(profile < jnp.inf, profile, low), 0)
         rank = (low - profile) / (high - low + 1e-300) - 2 * ~dips
         best = jax.lax.top_k(rank.astype(jnp.float32), min(starts // len(axes), len(rank)))[1]
         slices = jnp.moveaxis(jnp.take(scores, best, axis=a, mode="clip"), a, 0)
