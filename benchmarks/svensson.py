@@ -59,7 +59,7 @@ def ours(name: str, build: Callable[[], ts.Quotes]) -> Job:
     first, result = run()
     assert (result.stats.status == "ok").all()
     replay = replayed(run)
-    # A replay is brief, so its time is noisier and it takes more turns.
+    # A replay is brief, and so noisy that this comparison needs more turns.
     whole, host = np.array([(run()[0], replay()[0]) for _ in range(4 * TURNS)]).T
     low, share, high = np.quantile(host / whole, [0.25, 0.5, 0.75])
     seconds, quotes, dates = np.median(whole), build(), len(result.stats)

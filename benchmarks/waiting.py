@@ -7,10 +7,11 @@ import compileall
 import os
 import subprocess
 import sys
-import tempfile
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import NamedTuple
 
 import numpy as np
 from common import DATA, timed, treasury_yields
@@ -20,14 +21,24 @@ import termstruct as ts
 
 CHECKOUT = Path(__file__).resolve().parents[1]
 TURNS = 5
-IMPORTS = "-c", "import jax.numpy, pandas"
-JOBS = {
-    name: ("-c", f"import termstruct as ts; {code}")
+
+
+class Process(NamedTuple):
+    """The arguments of a new Python, which starts in `source` and imports the termstruct there."""
+
+    name: str
+    line: Sequence[object]
+    source: Path = CHECKOUT
+
+
+IMPORTS = Process("the imports", ("-c", "import jax.numpy, pandas"))
+JOBS = [
+    Process(name, ("-c", f"import termstruct as ts; {code}"))
     for name, code in {
         "a fit of the example": "ts.fit(ts.example()).params",
         "a posterior of one of its dates": "ts.sample(ts.example().at('2006-06-13')).bands([30])",
     }.items()
-}
+]
 
 
 def one_date() -> None:
@@ -46,43 +57,39 @@ def one_date() -> None:
     )
 
 
-def seconds_of(line: Sequence[object], folder: str, source: object = CHECKOUT) -> float:
-    """Time a new process, which keeps its code in `folder`.
-
-    It starts in `source`, so that it imports the termstruct there and not the installed one.
-    """
-    words = [sys.executable, *map(str, line)]
+def seconds_of(process: Process, folder: str) -> float:
+    """Time a new process, which keeps its code in `folder`."""
+    words = [sys.executable, *map(str, process.line)]
     own = os.environ | {"TERMSTRUCT_COMPILE_CACHE": folder}
-    run = partial(subprocess.run, words, env=own, cwd=source, capture_output=True, check=True)
-    return timed(run)[0]
+    own.pop("JAX_COMPILATION_CACHE_DIR", None)
+    run = partial(subprocess.run, words, env=own, cwd=process.source, capture_output=True)
+    return timed(lambda: run(check=True))[0]
 
 
-def new_process(
-    name: str, line: Sequence[object], peer: str, peer_seconds: Callable[[str], float]
-) -> None:
-    """In each turn the job runs with no kept code, then the peer, then the job with kept code."""
-    turns = []
-    for _ in range(TURNS):
-        with tempfile.TemporaryDirectory() as folder:
-            turns.append((seconds_of(line, folder), peer_seconds(folder), seconds_of(line, folder)))
-    first, theirs, later = np.array(turns).T
-    print(f"{name}, against the {np.median(theirs):.1f} s of {peer}:")
-    for case, ours in (("with kept code", later), ("the first run ever", first)):
-        ratios = ours / theirs
+def compare(ours: Process, peer: Process) -> None:
+    """In each turn the two start with empty folders of their own, and then run again."""
+    seconds = np.zeros((2, TURNS, 2))
+    for turn in range(TURNS):
+        with TemporaryDirectory() as own, TemporaryDirectory() as other:
+            for run in range(2):
+                seconds[run, turn] = seconds_of(ours, own), seconds_of(peer, other)
+    print(f"{ours.name}, against {peer.name}:")
+    for case, pairs in zip(("the first run ever", "with kept code"), seconds, strict=True):
+        (mine, theirs), ratios = np.median(pairs, axis=0), np.divide(*pairs.T)
         print(
-            f"  {case}: {np.median(ours):.1f} s, {np.median(ratios):.2f} times (from "
+            f"  {case}: {mine:.1f} s against {theirs:.1f} s, {np.median(ratios):.2f} times (from "
             f"{ratios.min():.2f} to {ratios.max():.2f})"
         )
 
 
 def against_revision(revision: str) -> None:
     """The peer is our own code at a git revision, on the libraries that are installed now."""
-    with tempfile.TemporaryDirectory() as source:
+    with TemporaryDirectory() as source:
         for words in (["clone", CHECKOUT, source], ["-C", source, "checkout", revision]):
             subprocess.run(["git", *words, "--quiet"], check=True)
         compileall.compile_dir(source, quiet=1)  # as an installer would
-        for name, line in JOBS.items():
-            new_process(name, line, revision, partial(seconds_of, line, source=source))
+        for job in JOBS:
+            compare(job, job._replace(name=revision, source=Path(source)))
 
 
 def main() -> None:
@@ -93,8 +100,8 @@ def main() -> None:
         return
     file = DATA.resolve() / "yields/ust_par_2024H1.csv"
     command = "-m", "termstruct", "fit", file, "--date", "2024-06-25"
-    for name, line in (JOBS | {"the command on one date": command}).items():
-        new_process(name, line, "the imports", partial(seconds_of, IMPORTS))
+    for job in (*JOBS, Process("the command on one date", command)):
+        compare(job, IMPORTS)
     one_date()
 
 
