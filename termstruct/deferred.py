@@ -26,7 +26,10 @@ def deferred(
 
 
 def deferrable(*fields: str) -> Callable[[type[Value]], type[Value]]:
-    """A decorator, to go above `dataclass`, that lets these fields be given `deferred` values."""
+    """A decorator, to go above `dataclass`, that lets these fields be given `deferred` values.
+
+    `dataclasses.replace` reads every field that it keeps, and so builds it.
+    """
 
     def decorate(cls: type[Value]) -> type[Value]:
         for name in fields:

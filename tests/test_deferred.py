@@ -1,5 +1,6 @@
 """Tables are built when they are first read, and nothing else shows the difference."""
 
+import contextlib
 import dataclasses
 import pickle
 from unittest import mock
@@ -54,6 +55,13 @@ def test_later_edits_by_the_user_change_no_table():
     assert fit.residuals.rate.tolist() == RATES
     assert fit.stats.index.name == "date"
     assert ts.fit(quotes, "nelson-siegel").params.columns.name is None
+
+
+def test_an_edit_to_one_fits_labels_reaches_no_other():
+    quotes = ts.Quotes.from_yields(pd.Series(RATES, YEARS))
+    with contextlib.suppress(ValueError):  # pandas 3 may refuse the edit
+        ts.fit(quotes).params.columns.values[0] = "level"
+    assert ts.fit(quotes).params.columns[0] == "beta0"
 
 
 def test_a_fit_that_was_never_read_can_be_pickled():

@@ -112,8 +112,8 @@ class QuoteArrays:
         vars(self)["yields"] = yields
         return self
 
-    def with_columns(self, day: Ints, columns: dict[str, Floats]) -> Self:
-        """These quotes, spared the reading of their `day` and some columns from the table."""
+    def remembering(self, day: Ints, columns: dict[str, Floats]) -> Self:
+        """Store `day` and some columns, so that neither is read from the table. Returns self."""
         vars(self).update(day=day, _columns=dict(columns))
         return self
 

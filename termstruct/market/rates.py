@@ -20,6 +20,7 @@ from termstruct.market.screening import Screen, as_dates, as_numbers, label
 from termstruct.market.texts import as_labels
 
 KINDS = {"zero": "Zero rates", "par": "Par yields", "swap": "Par swap rates"}
+_PANDAS = int(pd.__version__.partition(".")[0])
 
 
 def rate_arrays(
@@ -71,7 +72,7 @@ def rate_arrays(
     columns = {"years": years[good], "rate": rates[good], "dirty_price": prices}
     table, notes = deferred(_table, dates, screen.ids, good, columns), tuple(screen.notes)
     quotes = QuoteArrays(kind, compounding, periods, index, table, flows, problems, notes)
-    return quotes.with_columns(day[good], columns)
+    return quotes.remembering(day[good], columns)
 
 
 def _table(
@@ -127,7 +128,8 @@ def _dates_by_maturities(data: pd.DataFrame | pd.Series) -> tuple[pd.Index, pd.I
 
 def _index_of(name: Hashable) -> pd.Index:
     """The name of a Series, as the label of its one row."""
-    if isinstance(name, pd.Timestamp) and name.tz is None:  # pandas is slow to infer the type
+    # pandas is slow to infer the type. Before version 3 it also changes the unit to nanoseconds.
+    if _PANDAS >= 3 and isinstance(name, pd.Timestamp) and name.tz is None:
         return pd.DatetimeIndex(np.array([name.to_datetime64()]))
     return pd.RangeIndex(1) if name is None else pd.Index([name])
 

@@ -15,7 +15,7 @@ def texts_at(texts: tuple[str, ...], places: Ints) -> ExtensionArray:
 
 def as_labels(texts: tuple[str, ...]) -> pd.Index:
     """The labels of a table's rows or columns."""
-    return _converted(texts).view()
+    return _converted(texts).copy(deep=True)
 
 
 @functools.lru_cache(32)
