@@ -361,8 +361,8 @@ class ProcessSolver(FilterSolver):
 
     def solve(self, rates: Array) -> Array:
         model = self._model(rates)
-        log_scales, linear, extra = model.search()
-        return jnp.concatenate([model.coefficients(log_scales, linear, extra), log_scales])
+        log_scales, found = model.search()
+        return jnp.concatenate([model.coefficients(found), log_scales])
 
     def slopes(self, x: Array, rates: Array) -> Array:
         def conditions(x: Array, rates: Array) -> Array:

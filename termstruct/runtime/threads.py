@@ -5,8 +5,8 @@ import contextvars
 import importlib.util
 import os
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, TypeVar
 
 import jax
 
@@ -15,6 +15,7 @@ from termstruct.runtime.notice import in_notebook, in_terminal
 
 Item = TypeVar("Item")
 Output = TypeVar("Output")
+Carry = TypeVar("Carry")
 
 _MAX_THREADS = 8  # each thread holds a chunk in memory, and beyond this the GIL limits the speed
 _MIN_ITEMS_FOR_BAR = 4  # shorter jobs show a progress bar only on request
@@ -56,6 +57,37 @@ def map_threads(
         finally:
             pool.shutdown(cancel_futures=True)  # so that Ctrl-C does not wait for the queue
     return results
+
+
+def scan_threads(
+    prepare: Callable[[Item], Any],
+    advance: Callable[[Carry, Any], tuple[Carry, Any]],
+    finish: Callable[[Item, Any, Any], Output],
+    carry: Carry,
+    items: Sequence[Item],
+    **options: Any,
+) -> tuple[Carry, list[Output]]:
+    """Pass a carry through the items in order, while other threads prepare and finish them.
+
+    `advance` takes what `prepare` gave. `finish` takes the item, that, and what `advance` gave.
+    """
+    carries: dict[int, Future] = {i: Future() for i in range(len(items) + 1)}
+    carries[0].set_result(carry)
+
+    def work(i: int) -> Output:
+        following = carries[i + 1]
+        try:
+            prepared = prepare(items[i])
+            carry, output = advance(carries[i].result(), prepared)
+        except BaseException as error:
+            following.set_exception(error)  # or the later items would wait for ever
+            raise
+        del carries[i]
+        following.set_result(carry)
+        return finish(items[i], prepared, output)
+
+    outputs = map_threads(work, range(len(items)), **options)
+    return carries[len(items)].result(), outputs
 
 
 @contextlib.contextmanager

@@ -11,9 +11,13 @@ from hypothesis import strategies as st
 
 import termstruct as ts
 from termstruct.curves.processes.forward_spline import KNOTS, SITES, SIZE, integrals
-from termstruct.estimation.process import slots
-from termstruct.estimation.process.observations import OUTLIER, extra_variances
+from termstruct.estimation.process import slots, surprises
+from termstruct.estimation.process.kalman import Innovations, Measurement
+from termstruct.estimation.process.observations import OUTLIER, discounted
+from termstruct.estimation.process.scales import shock_covariances
 from termstruct.numerics.bfgs import bfgs
+from termstruct.numerics.scoring import scoring
+from termstruct.numerics.whitening import gram, whitening
 
 SPLINE = scipy.interpolate.BSpline(np.pad(KNOTS, 3, "edge"), np.eye(SIZE), 3)
 DISTANCES = np.abs(np.subtract.outer(*[np.log1p(2 * SITES)] * 2))
@@ -219,18 +223,69 @@ def test_only_the_wrong_quote_is_discounted_though_its_neighbours_look_wrong_too
     covariance = 100 * np.exp(-(np.subtract.outer(*[np.arange(12)] * 2) ** 2) / 20) + np.eye(12)
     errors, precision = 60.0 * (np.arange(12) == 5), np.linalg.inv(covariance)
     assert (np.abs(precision @ errors) / np.sqrt(np.diag(precision)) > OUTLIER).sum() > 1
-    extra = np.asarray(
-        extra_variances(
-            jnp.eye(12),
-            jnp.eye(12) - precision,
-            jnp.ones(12),
-            precision @ errors,
-            np.ones(12, bool),
-        )
-    )
+
+    class Plain(Innovations):
+        def widened(self, quote, added):
+            return Plain(*self.plus(jnp.sqrt(added) * jnp.eye(12)[quote]))
+
+    found, extra = discounted(Plain(errors, *whitening(covariance)), np.ones(12, bool))
     assert np.flatnonzero(extra).tolist() == [5]
     after = np.linalg.inv(covariance + np.diag(extra))
+    np.testing.assert_allclose(found.whitener.T @ found.whitener, after, atol=1e-12)
+    assert float(found.log_determinant) == pytest.approx(-np.linalg.slogdet(after)[1])
     assert (after @ errors)[5] / np.sqrt(after[5, 5]) == pytest.approx(OUTLIER)
+
+
+def test_the_likeliest_shock_is_the_best_of_a_dense_search():
+    rng, years = np.random.default_rng(0), np.geomspace(0.3, 30, 15)
+    rows, usual = zero_rows(years), 1e-8 * np.eye(15)
+    errors = 1e-4 * rng.normal(size=15) + 0.003 * (years < 1.5)
+    seen = Measurement(None, rows, None, None, None, np.eye(SIZE))
+    shock, saved = surprises._likeliest_shock(seen, Innovations(errors, *whitening(usual)))
+
+    def deviance(shock):
+        total = usual + rows @ shock @ rows.T
+        return errors @ np.linalg.solve(total, errors) + np.linalg.slogdet(total)[1]
+
+    best = min(deviance(size**2 * x) for x in shock_covariances() for size in surprises._SHOCKS)
+    assert [deviance(np.asarray(shock)), deviance(0 * DISTANCES) - float(saved)] == pytest.approx(
+        [best] * 2
+    )
+
+
+def test_scoring_finds_scipys_mode_of_some_variance_components():
+    rng = np.random.default_rng(0)
+    parts = [np.eye(60), *(x @ x.T for x in rng.normal(size=(2, 60, 8)))]
+    y = rng.multivariate_normal(np.zeros(60), 1e-3 * parts[0] + 50 * parts[1])
+
+    def evaluate(x):
+        terms = np.exp(2 * x)[:, None, None] * parts
+        inverse = np.linalg.inv(terms.sum(axis=0))
+        moves = 2 * terms @ inverse @ y
+        gradient = np.sum(inverse * terms, axis=(1, 2)) - moves @ inverse @ y / 2
+        cost = (y @ inverse @ y - np.linalg.slogdet(inverse)[1]) / 2
+        return cost, gradient, moves @ inverse @ moves.T / 2
+
+    best = scipy.optimize.minimize(
+        lambda x: evaluate(x)[0] + x @ x / 2, np.zeros(3), method="Powell"
+    )
+    np.testing.assert_allclose(scoring(evaluate, np.zeros(3), np.ones(3), 1e-8), best.x, atol=0.01)
+
+
+def test_the_derivatives_of_symmetric_algebra_are_those_of_the_plain_formulas():
+    def quick(rows):
+        whitener, log_determinant = whitening(gram(rows))
+        return jnp.sum((whitener @ jnp.arange(3.0)) ** 2) + log_determinant
+
+    def plain(rows):
+        total = rows.T @ rows
+        return (
+            jnp.arange(3.0) @ jnp.linalg.solve(total, jnp.arange(3.0))
+            + jnp.linalg.slogdet(total)[1]
+        )
+
+    rows = np.random.default_rng(0).normal(size=(5, 3))
+    np.testing.assert_allclose(*(jax.jit(jax.grad(f))(rows) for f in (quick, plain)), rtol=1e-10)
 
 
 def test_bfgs_finds_the_minimum_of_rosenbrocks_function():

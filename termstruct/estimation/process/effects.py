@@ -139,9 +139,11 @@ class Effects:
     def design(self, values: Floats, years: Floats) -> Floats:
         """Each quote's multiplier of each of `terms`, along the last axis."""
         angles = np.pi * np.log1p(np.minimum(years, _LONGEST)) / np.log1p(_LONGEST)
-        cosines = np.cos(angles[..., None] * [term.order for term in self.terms])
+        orders = np.array([term.order for term in self.terms], int)
+        # Chebyshev's recurrence gives the cosines of all the orders from the first.
+        cosines = np.polynomial.chebyshev.chebvander(np.cos(angles), orders.max(initial=0))
         sizes = np.array([len(orders) for _, orders in self._series], int)
-        return values.repeat(sizes, axis=-1) * cosines
+        return values.repeat(sizes, axis=-1) * cosines[..., orders]
 
 
 def term_sds(terms: tuple[Term, ...], scales: Scales, xp: Any) -> Any:
@@ -229,7 +231,7 @@ def rough_curve(years: Floats, rates: Any, xp: ModuleType = np) -> Floats:
     gain, limit = _gain(x), _LONGEST_STEP * move_scale(level)
     betas = level * np.array([1.0, 0, 0])
     for _ in range(12):
-        betas = betas + gain @ xp.clip(rates - x @ betas, -limit, limit)
+        betas = betas + gain @ (rates - x @ betas).clip(-limit, limit)
     return betas
 
 
@@ -249,12 +251,13 @@ def rough_curves(
             betas[day] = np.nan if last is None else last
             continue
         x, y = loadings[rows], rates[rows]
-        limit = _LONGEST_STEP * move_scale(np.median(y))
-        if last is None:
-            last = rough_curve(years[rows], y)
-        betas[day] = last
+        betas[day] = rough_curve(years[rows], y) if last is None else last
+        if not carry:
+            continue
+        last, limit = betas[day], _LONGEST_STEP * move_scale(np.median(y))
         # Clipped steps would take weeks to follow a jump. The 0 keeps one quote from making one.
-        jump = sorted([0.0, *(y - x @ last)], key=abs)[len(y) // 2]
+        gaps = np.append(0.0, y - x @ last)
+        jump = gaps[np.argsort(abs(gaps), kind="stable")[len(y) // 2]]
         last = last + np.array([jump * (abs(jump) > limit), 0, 0])
-        last = last + _gain(x) @ np.clip(y - x @ last, -limit, limit) / 2 if carry else None
+        last = last + _gain(x) @ np.clip(y - x @ last, -limit, limit) / 2
     return betas, last

@@ -12,7 +12,16 @@ from jax import Array
 from jax.scipy.linalg import cho_solve, solve_triangular
 
 from termstruct.estimation.process import kalman
-from termstruct.estimation.process.kalman import ProcessSystem, State, Surprises, Timing, Transition
+from termstruct.estimation.process.kalman import (
+    Forecast,
+    Innovations,
+    Measurement,
+    ProcessSystem,
+    State,
+    Surprises,
+    Timing,
+    Transition,
+)
 from termstruct.estimation.process.observations import Covariates, Payments, left_out
 from termstruct.estimation.process.pooling import Reply
 from termstruct.estimation.process.single_date import Fitted
@@ -43,7 +52,7 @@ class OwnEffects(NamedTuple):
 
 
 class FilteredDate(NamedTuple):
-    """One date's results. Learning holds `linear` and `surprises` fixed."""
+    """One date's results."""
 
     fitted: Fitted
     own: OwnEffects
@@ -51,26 +60,60 @@ class FilteredDate(NamedTuple):
     linear: tuple[Array, Array]
     surprises: Surprises
 
+    def settled(self, inputs: Dates) -> "SettledDate":
+        return SettledDate(inputs.timing, inputs.covariates, self.linear, self.surprises)
 
-class Smoothed(NamedTuple):
-    """The state on a date given all the quotes, and the transition that led to that date."""
+
+class SettledDate(NamedTuple):
+    """One date or a block, with the linearisation and the surprises that a filter found."""
+
+    timing: Timing
+    covariates: Covariates
+    linear: tuple[Array, Array]
+    surprises: Surprises
+
+    def model(self, system: ProcessSystem, multipliers: Array) -> tuple[Transition, Measurement]:
+        """The step to the date, and its quotes in terms of the state."""
+        seen = kalman.measurement(system, multipliers, self.timing, self.covariates, self.linear)
+        usual = kalman.usual_transition(system, multipliers, self.timing)
+        return kalman.surprised(usual, seen, self.surprises), seen
+
+
+class Update(NamedTuple):
+    """How a settled date changed the state. `gains` are those of `kalman.updated`."""
+
+    step: Transition
+    seen: Measurement
+    found: Innovations
+    gains: Array
+
+
+class Retraced(NamedTuple):
+    """A date as the smoother needs it.
+
+    Attributes:
+        mean, covariance: The filter's state on the date before.
+        gain: The regression of that state on this date's.
+    """
 
     mean: Array
     covariance: Array
-    transition: Transition
+    gain: Array
+    step: Transition
+    seen: Measurement
 
 
 class _Solution(NamedTuple):
     """One date's quotes, taken in at one linearisation."""
 
     linear: tuple[Array, Array]
-    seen: kalman.Measurement
+    seen: Measurement
     surprises: Surprises
-    found: kalman.Conditioned
+    found: Innovations
 
 
 def _describe(
-    system: ProcessSystem, mean: Array, covariance: Array, seen: kalman.Measurement
+    system: ProcessSystem, mean: Array, covariance: Array, seen: Measurement
 ) -> tuple[dict[str, Array], OwnEffects]:
     """The mean, root and gains of a `Fitted`, and the own effects, given the state's posterior."""
     size, (centre, loadings, _) = system.size, system.whole
@@ -82,20 +125,14 @@ def _describe(
     return known, OwnEffects(mean[size:], crossed, variances)
 
 
-def _step(robust: bool, system: ProcessSystem, state: State, date: Dates) -> tuple[State, Any]:
-    """Take in one date. Returns the new state, and the date's results, step and quotes."""
-    usual = kalman.usual_transition(system, state, date.timing)
-    new, filtered, found, seen = _taken_in(robust, system, state, usual, date)
-    return new, (filtered, found.transition, seen)
-
-
 def _taken_in(
     robust: bool, system: ProcessSystem, state: State, usual: Transition, date: Dates
-) -> tuple[State, FilteredDate, kalman.Conditioned, kalman.Measurement]:
+) -> tuple[State, FilteredDate, Innovations, Measurement]:
     (timing, payments, covariates), real = date, date.covariates.real
+    multipliers = state.multipliers(system.scales)
 
     def solve(linear: tuple[Array, Array]) -> _Solution:
-        seen = kalman.measurement(system, state, timing, covariates, linear)
+        seen = kalman.measurement(system, multipliers, timing, covariates, linear)
         return _Solution(linear, seen, *weighed(robust, system, state, usual, seen, timing, real))
 
     def unsettled(loop: tuple) -> Array:
@@ -105,7 +142,10 @@ def _taken_in(
     def relinearise(loop: tuple) -> tuple:
         _, linear, _, turns = loop
         solution = solve(linear)
-        coefficients = system.coefficients(solution.found.updated_mean)
+        step = kalman.surprised(usual, solution.seen, solution.surprises)
+        mean, covariance = step.ahead(state.mean, state.covariance)
+        pull = solution.seen.transposed(solution.found.weighted, len(mean))
+        coefficients = system.coefficients(mean + covariance @ pull)
         again = payments.linearised(coefficients, covariates)
         error = (again[1] - linear[1]) - (again[0] - linear[0]) @ coefficients
         return solution, again, jnp.max(jnp.abs(error)), turns + 1
@@ -119,13 +159,15 @@ def _taken_in(
     linear, seen, surprises, found = jax.lax.while_loop(unsettled, relinearise, first)[0]
 
     extra = surprises.noise + surprises.own
-    new = kalman.updated(system, state, timing, seen, found, surprises.jump, real)
+    step = kalman.surprised(usual, seen, surprises)
+    ahead = Forecast.of(state, step, seen)
+    new, _ = kalman.updated(system, state, timing, step, seen, ahead, found, surprises.jump, real)
     new = with_suspects(new, timing, real, surprises, found)
     discounted = seen._replace(variances=seen.variances + surprises.noise)
     posterior, own = _describe(system, new.mean, new.covariance, discounted)
-    gaps, scores = left_out(found.weighted_innovations, found.precisions, extra)
+    gaps, scores = left_out(found.weighted, found.precisions, extra)
     fitted = Fitted(**posterior, outliers=extra > 0, gaps=gaps, scores=scores)
-    multipliers = state.multipliers(system.scales).at[0].multiply(surprises.jump)
+    multipliers = multipliers.at[0].multiply(surprises.jump)
     filtered = FilteredDate(fitted, own, multipliers, linear, surprises)
     return new, filtered, found, discounted
 
@@ -139,7 +181,7 @@ def member_step(
     Before the step, `loadings` is the response of that gap to some shared normals. After it,
     `common` is that of the common curve's coefficients. The first column of each is a known move.
     """
-    usual = kalman.usual_transition(system, state, date.timing)
+    usual = kalman.usual_transition(system, state.multipliers(system.scales), date.timing)
     moves = jnp.linalg.solve(system.curve.loadings, common)
     shared = (usual.persistence[:, None] * loadings).at[: len(moves)].add(moves)
     move, root = shared[:, 0], shared[:, 1:]
@@ -148,10 +190,11 @@ def member_step(
     still = usual._replace(persistence=jnp.ones_like(move))
     new, filtered, found, seen = _taken_in(robust, system, ahead, still, date)
     whitened = found.whitener @ seen(root)
+    _, covariance = kalman.surprised(still, seen, filtered.surprises).ahead(*ahead[:2])
     reply = Reply(
         found.whitener @ found.errors @ whitened,
         jnp.eye(root.shape[1]) - whitened.T @ whitened,
-        root - (found.whitener @ found.crossed).T @ whitened,
+        root - seen(covariance).T @ (found.whitener.T @ whitened),
     )
     return new, filtered, reply
 
@@ -178,36 +221,51 @@ def filter_block(
     """The state after a block of dates, and each date's results."""
 
     def step(state: State, date: Dates) -> tuple[State, FilteredDate]:
-        state, (filtered, *_) = _step(robust, system, state, date)
-        return state, filtered
+        usual = kalman.usual_transition(system, state.multipliers(system.scales), date.timing)
+        return _taken_in(robust, system, state, usual, date)[:2]
 
     return scan_active(step, state, block.timing.active, block)
 
 
-@batched(static=1, shared=None)
+def replayed(system: ProcessSystem, state: State, date: SettledDate) -> tuple[State, Update]:
+    """Take in a settled date, which needs no iteration."""
+    (step, seen), surprises = date.model(system, state.multipliers(system.scales)), date.surprises
+    ahead, real = Forecast.of(state, step, seen), date.covariates.real
+    found = kalman.innovations(ahead, seen, surprises.noise)
+    new, gains = kalman.updated(
+        system, state, date.timing, step, seen, ahead, found, surprises.jump, real
+    )
+    return new, Update(
+        step, seen._replace(variances=seen.variances + surprises.noise), found, gains
+    )
+
+
+@batched(static=0, shared=None, local=True)
+def retrace_block(system: ProcessSystem, state: State, block: SettledDate) -> Retraced:
+    """Filter a block again for the smoother, so that only one covariance per block need be kept."""
+
+    def forward(state: State, date: SettledDate) -> tuple[State, Retraced]:
+        new, (step, seen, *_) = replayed(system, state, date)
+        spread = step.ahead(state.mean, state.covariance)[1]
+        factor = jax.lax.linalg.cholesky(spread, symmetrize_input=False)
+        gain = cho_solve((factor, True), step.persistence[:, None] * state.covariance).T
+        return new, Retraced(state.mean, state.covariance, gain, step, seen)
+
+    return scan_active(forward, state, block.timing.active, block)[1]
+
+
+@batched(static=0, shared=None, local=True)
 def smooth_block(
-    robust: bool, system: ProcessSystem, state: State, block: Dates, following: Smoothed
-) -> tuple[Smoothed, FilteredDate]:
-    """Smooth a block, given the state before it and the smoothed state of the date after it.
+    system: ProcessSystem, last: tuple[Array, Array], active: Array, block: Retraced
+) -> tuple[tuple[Array, Array], tuple[dict[str, Array], OwnEffects]]:
+    """Smooth a block from the state on its last date. Returns that before it, and each date's."""
 
-    The block is filtered again, so that only one covariance per block need be kept in memory.
-    """
+    def backward(smoothed: tuple[Array, Array], date: Retraced) -> tuple[Any, Any]:
+        (mean, covariance), (ahead, spread) = smoothed, date.step.ahead(date.mean, date.covariance)
+        before = (
+            date.mean + date.gain @ (mean - ahead),
+            date.covariance + date.gain @ (covariance - spread) @ date.gain.T,
+        )
+        return before, _describe(system, mean, covariance, date.seen)
 
-    def forward(state: State, date: Dates) -> tuple[State, Any]:
-        state, outputs = _step(robust, system, state, date)
-        return state, (state.mean, state.covariance, *outputs)
-
-    def backward(after: Smoothed, date: tuple) -> tuple[Smoothed, FilteredDate]:
-        mean, covariance, filtered, transition, seen = date
-        ahead, spread = after.transition.ahead(mean, covariance)
-        crossed = after.transition.persistence[:, None] * covariance
-        gain = cho_solve((jnp.linalg.cholesky(spread), True), crossed).T
-        mean = mean + gain @ (after.mean - ahead)
-        covariance = covariance + gain @ (after.covariance - spread) @ gain.T
-        posterior, own = _describe(system, mean, covariance, seen)
-        fitted = filtered.fitted._replace(**posterior)
-        return Smoothed(mean, covariance, transition), filtered._replace(fitted=fitted, own=own)
-
-    active = block.timing.active
-    _, dates = scan_active(forward, state, active, block)
-    return scan_active(backward, following, active, dates, reverse=True)
+    return scan_active(backward, last, active, block, reverse=True)

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
@@ -12,15 +11,16 @@ from termstruct.array_types import Floats, Ints
 from termstruct.estimation.process.filtering import (
     Dates,
     FilteredDate,
-    Smoothed,
+    Retraced,
     filter_block,
+    retrace_block,
     smooth_block,
 )
-from termstruct.estimation.process.kalman import ProcessSystem, State, Timing, Transition
+from termstruct.estimation.process.kalman import ProcessSystem, State, Timing
 from termstruct.estimation.process.observations import ProcessPacker, padded_closely
 from termstruct.estimation.process.slots import StateSlots
 from termstruct.runtime.driver import Chunk
-from termstruct.runtime.threads import map_threads
+from termstruct.runtime.threads import scan_threads
 
 Kept = TypeVar("Kept")
 
@@ -130,34 +130,46 @@ class History:
         progress: bool | None = False,
     ) -> tuple[list[Kept], Memory]:
         """Filter or smooth. Returns what `keep` takes from each block, and the last memory."""
-        state, starts = self.start.state_with(self.slots), []
 
-        def forward(block: Chunk) -> Any:
-            nonlocal state
-            if smooth:
-                starts.append(state)
-            dates = self.inputs(block)
-            state, found = filter_block(robust, system, state, dates)
-            return None if smooth else keep(block, dates, found)
+        def forward(state: State, dates: Dates) -> tuple[State, tuple[State, FilteredDate]]:
+            after, found = filter_block(robust, system, state, dates)
+            return after, (state, found)
 
-        kept = map_threads(
-            forward, self.blocks, title="Filtering", progress=progress, threads=False
-        )
-        if smooth:
-            # Nothing follows the last date, as if the state were then drawn afresh.
-            zeros, ones = jnp.zeros(len(state.mean)), jnp.ones(len(state.mean))
-            no_shock = jnp.zeros_like(system.curve.loadings)
-            after = Smoothed(zeros, jnp.diag(ones), Transition(zeros, ones, no_shock))
-
-            def backward(block: Chunk) -> Kept:
-                nonlocal after
-                dates = self.inputs(block)
-                after, found = smooth_block(robust, system, starts.pop(), dates, after)
+        def finish(block: Chunk, dates: Dates, filtered: tuple[State, FilteredDate]) -> Any:
+            before, found = filtered
+            if not smooth:
                 return keep(block, dates, found)
+            unknown: Any = None  # These are large, and the smoother replaces them.
+            fitted = found.fitted._replace(root=unknown, gains=unknown)
+            return block, before, found._replace(fitted=fitted, own=unknown)
 
-            blocks = self.blocks[::-1]
-            kept = map_threads(
-                backward, blocks, title="Smoothing", progress=progress, threads=False
-            )
-            kept.reverse()
+        first, bar = self.start.state_with(self.slots), {"title": "Filtering", "progress": progress}
+        state, kept = scan_threads(self.inputs, forward, finish, first, self.blocks, **bar)
+        if smooth:
+            kept = self._smoothed(system, state, kept, keep, progress)
         return kept, Memory.of(system, state, self.end, self.state_slots.to_frame())
+
+    def _smoothed(
+        self,
+        system: ProcessSystem,
+        last: State,
+        filtered: list[tuple[Chunk, State, FilteredDate]],
+        keep: Callable[[Chunk, Dates, FilteredDate], Kept],
+        progress: bool | None,
+    ) -> list[Kept]:
+        """What `keep` takes from each block, given the state before it and its filtered dates."""
+
+        def retrace(item: tuple[Chunk, State, FilteredDate]) -> tuple[Dates, Retraced]:
+            dates, (_, before, found) = self.inputs(item[0]), item
+            return dates, retrace_block(system, before, found.settled(dates))
+
+        def backward(after: Any, prepared: tuple[Dates, Retraced]) -> Any:
+            return smooth_block(system, after, prepared[0].timing.active, prepared[1])
+
+        def finish(item: Any, prepared: tuple[Dates, Retraced], smoothed: Any) -> Kept:
+            (block, _, found), (posterior, own) = item, smoothed
+            fitted = found.fitted._replace(**posterior)
+            return keep(block, prepared[0], found._replace(fitted=fitted, own=own))
+
+        first, bar = (last.mean, last.covariance), {"title": "Smoothing", "progress": progress}
+        return scan_threads(retrace, backward, finish, first, filtered[::-1], **bar)[1][::-1]

@@ -70,7 +70,7 @@ def each_date_jointly(
     usual = [Hyperprior.of(*pair) for pair in zip(names, levels, strict=True)]
     priors, values = usual, [x.medians for x in usual]
 
-    def fit(searches: int, k: int) -> Any:
+    def fit(learning: bool, k: int) -> Any:
         packer = packers[k]
         start = np.nan_to_num(priors[k].standardised(values[k])) * (counts[k] > 0)[:, None]
         fixed, curve = (
@@ -81,7 +81,7 @@ def each_date_jointly(
 
         def work(chunk: Chunk) -> Any:
             inputs = *chunk.take((start, priors[k], curve)), *packer.observed(chunk)
-            found = fit_member(*fixed, np.asarray(searches), *inputs, chunk.take(borrowed))
+            found = fit_member(*fixed, np.asarray(learning), *inputs, chunk.take(borrowed))
             return found[0], marked(found[1]), found[2]
 
         return packer.run(work, packer.chunks(days))
@@ -99,7 +99,7 @@ def each_date_jointly(
     for turn in range(_SEARCHES + 1):
         precision = np.asarray(np.linalg.inv(covariance), float)
         given = evidence.of_others().posterior(precision)
-        work, title = partial(fit, int(turn < _SEARCHES)), f"Fitting, pass {turn + 1}"
+        work, title = partial(fit, turn < _SEARCHES), f"Fitting, pass {turn + 1}"
         found = map_threads(work, range(len(packers)), title=title, progress=progress)
         values, fitted, replies = map(list, zip(*found, strict=True))
         reply = Reply(*map(np.stack, zip(*replies, strict=True)))

@@ -24,6 +24,7 @@ from termstruct.estimation.process import scales as covariances
 from termstruct.estimation.process.effects import Term, term_sds
 from termstruct.estimation.process.observations import Covariates
 from termstruct.estimation.process.scales import Scales
+from termstruct.numerics.whitening import gram, whitening
 
 
 class Block(NamedTuple):
@@ -176,25 +177,34 @@ class Measurement(NamedTuple):
         """The signal in each quote, for a state or for each column of a matrix of states."""
         return self.shared @ states[: self.shared.shape[1]] + (self.own * states[self.places].T).T
 
+    def transposed(self, weights: Array, size: int) -> Array:
+        """The derivatives of a weighted sum of the signals, in a state of this size."""
+        shared = jnp.pad(weights @ self.shared, (0, size - self.shared.shape[1]))
+        return shared.at[self.places].add(weights * self.own)
 
-class Conditioned(NamedTuple):
-    """One date's quotes against their forecast, whose errors have the covariance S.
 
-    Attributes:
-        mean, covariance: The forecast of the state.
-        crossed: The covariance of the quotes with the state.
-        whitener: The inverse of the Cholesky factor of S.
-    """
+class Forecast(NamedTuple):
+    """The state before a date's quotes, and the covariance of their signals with it."""
 
-    transition: Transition
     mean: Array
     covariance: Array
     crossed: Array
+
+    @classmethod
+    def of(cls, state: State, step: Transition, seen: Measurement) -> "Forecast":
+        mean, covariance = step.ahead(state.mean, state.covariance)
+        return cls(mean, covariance, seen(covariance))
+
+
+class Innovations(NamedTuple):
+    """The errors of a date's forecast, whose covariance S has the inverse whitener' whitener."""
+
     errors: Array
     whitener: Array
+    log_determinant: Array
 
     @property
-    def weighted_innovations(self) -> Array:
+    def weighted(self) -> Array:
         """S^-1 errors."""
         return (self.whitener @ self.errors) @ self.whitener
 
@@ -204,21 +214,23 @@ class Conditioned(NamedTuple):
         return jnp.sum(self.whitener**2, axis=0)
 
     @property
-    def updated_mean(self) -> Array:
-        """The state's mean, given the quotes."""
-        return self.mean + self.weighted_innovations @ self.crossed
-
-    @property
     def deviance(self) -> Array:
         """Minus twice the log density of the quotes, apart from a constant."""
-        return self.errors @ self.weighted_innovations - 2 * jnp.sum(
-            jnp.log(jnp.diag(self.whitener))
+        return jnp.sum((self.whitener @ self.errors) ** 2) + self.log_determinant
+
+    def plus(self, direction: Array) -> "Innovations":
+        """The same if S had direction direction' added, by Potter's update of a square root."""
+        whitened = self.whitener @ direction
+        growth = jnp.sqrt(1 + whitened @ whitened)
+        change = jnp.outer(whitened / (growth + growth**2), whitened @ self.whitener)
+        return Innovations(
+            self.errors, self.whitener - change, self.log_determinant + 2 * jnp.log(growth)
         )
 
 
-def usual_transition(system: ProcessSystem, state: State, timing: Timing) -> Transition:
+def usual_transition(system: ProcessSystem, multipliers: Array, timing: Timing) -> Transition:
     """The step to this date, before any surprise."""
-    slots, (curve, noise) = len(timing.fresh), state.multipliers(system.scales)
+    slots, (curve, noise) = len(timing.fresh), multipliers
     long_run, size = (1 + curve) / 2, len(system.curve.speeds)
     of_curve = jnp.arange(system.size + slots) < size
     speeds = jnp.append(
@@ -233,14 +245,14 @@ def usual_transition(system: ProcessSystem, state: State, timing: Timing) -> Tra
 
 def measurement(
     system: ProcessSystem,
-    state: State,
+    multipliers: Array,
     timing: Timing,
     covariates: Covariates,
     linear: tuple[Array, Array],
 ) -> Measurement:
     """The date's linearised quotes, in terms of the state."""
     (rows, targets), scales, real = linear, system.scales, covariates.real
-    usual = covariances.noise_variances(scales, covariates.durations) * state.multipliers(scales)[1]
+    usual = covariances.noise_variances(scales, covariates.durations) * multipliers[1]
     pairs = list(zip((rows, covariates.design), system.blocks, strict=True))
     return Measurement(
         targets - sum(design @ block.centre for design, block in pairs),
@@ -252,42 +264,47 @@ def measurement(
     )
 
 
-def condition(
-    state: State, usual: Transition, seen: Measurement, surprises: Surprises
-) -> Conditioned:
-    """Forecast the state and the quotes, allowing for the surprises."""
+def surprised(usual: Transition, seen: Measurement, surprises: Surprises) -> Transition:
+    """The step to this date, allowing for its surprises."""
     variances = usual.variances.at[seen.curve].multiply(surprises.jump)
     own_steps = surprises.own / jnp.where(seen.own > 0, seen.own, 1.0) ** 2
     shock = seen.unmix @ surprises.shock @ seen.unmix.T
-    transition = Transition(usual.persistence, variances.at[seen.places].add(own_steps), shock)
-    mean, covariance = transition.ahead(state.mean, state.covariance)
-    crossed = seen(covariance)
-    factor = jnp.linalg.cholesky(seen(crossed.T) + jnp.diag(seen.variances + surprises.noise))
-    whitener = solve_triangular(factor, jnp.eye(len(factor)), lower=True)
-    return Conditioned(transition, mean, covariance, crossed, seen.targets - seen(mean), whitener)
+    return Transition(usual.persistence, variances.at[seen.places].add(own_steps), shock)
+
+
+def innovations(ahead: Forecast, seen: Measurement, extra: Array | float = 0.0) -> Innovations:
+    """The quotes against their forecast, with `extra` variances added to their noise."""
+    total = seen(ahead.crossed.T) + jnp.diag(seen.variances + extra)
+    return Innovations(seen.targets - seen(ahead.mean), *whitening(total))
 
 
 def updated(
     system: ProcessSystem,
     state: State,
     timing: Timing,
+    step: Transition,
     seen: Measurement,
-    found: Conditioned,
+    ahead: Forecast,
+    found: Innovations,
     jump: Array,
     real: Array,
-) -> State:
-    """The state after the date's quotes, with its variance multipliers adapted."""
-    weighted, curve_rows = found.weighted_innovations, seen.shared[:, seen.curve]
-    steps, noise = found.transition.variances[seen.curve], seen.variances * real
+) -> tuple[State, Array]:
+    """The state after the date's quotes, with its variance multipliers adapted.
+
+    Also returns the covariance of the whitened errors with the state.
+    """
+    weighted, curve_rows = found.weighted, seen.shared[:, seen.curve]
+    steps, noise = step.variances[seen.curve], seen.variances * real
     # For a part B of S, weighted' B weighted has the expected value trace(S^-1 B).
     realised = jnp.array([jump * steps @ (weighted @ curve_rows) ** 2, noise @ weighted**2])
     resolved = jnp.sum((found.whitener @ curve_rows) ** 2, axis=0)
     expected = jnp.array([steps @ resolved, noise @ found.precisions])
     kept, counts = jnp.exp(-1 / system.scales["memory"]), timing.elapsed >= 0
-    gains = found.whitener @ found.crossed
-    return state._replace(
-        mean=found.updated_mean,
-        covariance=found.covariance - gains.T @ gains,
+    gains = found.whitener @ ahead.crossed
+    new = state._replace(
+        mean=ahead.mean + found.whitener @ found.errors @ gains,
+        covariance=ahead.covariance - gram(gains),
         realised=kept * state.realised + counts * state.multipliers(system.scales) * realised,
         expected=kept * state.expected + counts * expected,
     )
+    return new, gains

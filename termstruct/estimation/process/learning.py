@@ -1,15 +1,19 @@
 """The dynamic model's scales, by marginal likelihood.
 
 The Kalman filter gives the likelihood as a product of one-date forecasts, and automatic
-differentiation gives its exact gradient. The linearisation and the surprises are held fixed during
-a search, and found again between searches.
+differentiation gives its exact gradient. Fisher scoring also needs the average information, which
+takes two passes of a vector through the dates. The linearisation and the surprises are held fixed
+during a search, and found again between searches.
 
 Some twenty scales do not need a long history of hundreds of bonds. So they are learnt from at most
-256 dates, in four evenly spread runs, and from at most 64 quotes per date, chosen by their ids.
+four evenly spread runs of 64 dates, and from at most 64 quotes per date, chosen by their ids. Over
+136 dates are filtered as two overlapping halves, side by side.
 """
 
 import zlib
 from collections.abc import Sequence
+from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -19,22 +23,34 @@ import pandas as pd
 from jax import Array
 
 from termstruct.array_types import Floats, Ints
-from termstruct.estimation.process import kalman
 from termstruct.estimation.process.effects import Term
-from termstruct.estimation.process.filtering import Dates, FilteredDate, scan_active
+from termstruct.estimation.process.filtering import (
+    Dates,
+    FilteredDate,
+    SettledDate,
+    Update,
+    replayed,
+    scan_active,
+)
 from termstruct.estimation.process.history import History, Memory
-from termstruct.estimation.process.kalman import ProcessSystem, State
+from termstruct.estimation.process.kalman import (
+    ProcessSystem,
+    State,
+)
 from termstruct.estimation.process.observations import ProcessPacker
-from termstruct.estimation.process.scales import LONGEST_STEP, Hyperprior, ScalePrior, named
+from termstruct.estimation.process.scales import Hyperprior, ScalePrior, named
 from termstruct.market.arrays import QuoteArrays
-from termstruct.numerics.bfgs import bfgs
+from termstruct.numerics.scoring import scoring
 from termstruct.runtime.batched import batched
 from termstruct.runtime.driver import Chunk
+from termstruct.runtime.threads import map_threads
 
 _RUNS, _RUN = 4, 64
+_OVERLAP = 16  # dates on which the second half's filter only warms up
+_PART = (_RUNS * _RUN + _OVERLAP) // 2
 _MOST_QUOTES = 64
 _SEARCHES = 3
-_TOLERANCE = 0.02  # in the log likelihood
+_TOLERANCE = 0.1  # in the log likelihood
 
 
 @batched(static=2, shared=None)
@@ -45,38 +61,100 @@ def system_at(
     return ProcessSystem.of(named(names, hyperprior.values(x)), terms, level)
 
 
+def _costs(
+    system: ProcessSystem, first: State, dates: SettledDate
+) -> tuple[Array, tuple[Array, Update]]:
+    """Minus the log likelihood of each date, its squared shocks, and its update."""
+
+    def step(state: State, date: SettledDate) -> tuple[State, Any]:
+        new, update = replayed(system, state, date)
+        fading = jnp.exp(-1 / system.scales["memory"])
+        shocks = new.realised - fading * state.realised, new.expected - fading * state.expected
+        kept = jax.lax.stop_gradient((jnp.stack(shocks), update))
+        return new, (update.found.deviance, kept)
+
+    # Recomputing each step on the way back takes less time than storing its matrices.
+    _, (deviances, kept) = scan_active(jax.checkpoint(step), first, dates.timing.active, dates)
+    return deviances / 2, kept
+
+
+def _covariance_times(
+    weights: Array, system: ProcessSystem, multipliers: Array, dates: SettledDate
+) -> Array:
+    """The prior covariance of all the quotes of all the dates, times a weight for each quote."""
+    loadings, size = system.whole.loadings, system.size
+
+    def signals(date: SettledDate, own: Array, state: Array) -> Array:
+        """As `Measurement` gives them, but with no product of matrices to differentiate."""
+        rows = jnp.hstack([date.linear[0], date.covariates.design])
+        return rows @ (loadings @ state[:size]) + own * state[size + date.timing.slots]
+
+    def backward(later: Array, inputs: tuple) -> tuple[Array, Array]:
+        date, weights, multipliers = inputs
+        step, seen = date.model(system, multipliers)
+        pull = later + jax.linear_transpose(partial(signals, date, seen.own), later)(weights)[0]
+        return step.persistence * pull, pull
+
+    def forward(state: Array, inputs: tuple) -> tuple[Array, Array]:
+        date, weights, multipliers, pull = inputs
+        step, seen = date.model(system, multipliers)
+        state = step.persistence * state + step.variances * pull
+        noise = (seen.variances + date.surprises.noise) * weights
+        return state, signals(date, seen.own, state) + noise
+
+    inputs, zeros = (dates, weights, multipliers), jnp.zeros(size + dates.timing.fresh.shape[1])
+    _, pulls = scan_active(backward, zeros, dates.timing.active, inputs, reverse=True)
+    return scan_active(forward, zeros, dates.timing.active, (*inputs, pulls))[1]
+
+
+def _whitened(updates: Update, active: Array, quotes: Array) -> Array:
+    """Filter some columns of made-up quotes, and return their standardised forecast errors."""
+
+    def step(means: Array, date: tuple[Update, Array]) -> tuple[Array, Array]:
+        (transition, seen, found, gains), quotes = date
+        means = transition.persistence[:, None] * means
+        errors = found.whitener @ (quotes - seen(means))
+        return means + gains.T @ errors, errors
+
+    zeros = jnp.zeros((updates.gains.shape[-1], quotes.shape[-1]))
+    return scan_active(step, zeros, active, (updates, quotes))[1]
+
+
 @batched(static=2, shared=None)
-def search(
+def score(
     names: tuple[str, ...],
     terms: tuple[Term, ...],
     hyperprior: Hyperprior,
     level: Array,
-    start: tuple[Array, Array],
+    x: Array,
     first: State,
-    dates: tuple,
-) -> tuple[Array, Array]:
-    """Minimise the negative log posterior of the scales, from the point and basis in `start`."""
+    dates: SettledDate,
+    counted: Array,
+) -> tuple[Array, Array, Array]:
+    """Minus the log likelihood of the `counted` dates, its gradient and its information in x."""
+    at, (rows, targets) = partial(system_at.function, names, terms, hyperprior, level), dates.linear
 
-    def objective(x: Array) -> Array:
-        system = system_at.function(names, terms, hyperprior, level, x)
+    def cost(x: Array, targets: Array) -> tuple[Array, Any]:
+        costs, kept = _costs(at(x), first, dates._replace(linear=(rows, targets)))
+        return counted @ costs, kept
 
-        def step(state: State, date: tuple) -> tuple[State, Array]:
-            timing, covariates, linear, surprises = date
-            seen = kalman.measurement(system, state, timing, covariates, linear)
-            usual = kalman.usual_transition(system, state, timing)
-            found = kalman.condition(state, usual, seen, surprises)
-            new = kalman.updated(
-                system, state, timing, seen, found, surprises.jump, covariates.real
-            )
-            return new, found.deviance
+    def product(x: Array, shifts: Array) -> Array:
+        system, ages = at(x), np.subtract.outer(*[np.arange(len(counted))] * 2) - 1
+        fading = jnp.exp(-np.abs(ages) / system.scales["memory"]) * (ages >= 0)
+        sums = first._replace(realised=fading @ shocks[:, 0], expected=fading @ shocks[:, 1])
+        return _covariance_times(
+            weights, system, sums.multipliers(system.scales) * jnp.exp(shifts), dates
+        )
 
-        # Recomputing each step on the way back takes less time than storing its matrices.
-        _, deviances = scan_active(jax.checkpoint(step), first, dates[0].active, dates)
-        return (jnp.sum(deviances) + x @ x) / 2
-
-    return bfgs(
-        jax.value_and_grad(objective), *start, longest_step=LONGEST_STEP, least_gain=_TOLERANCE
-    )
+    differentiated = jax.value_and_grad(cost, (0, 1), has_aux=True)
+    (value, (shocks, updates)), (gradient, weights) = differentiated(x, targets)
+    moves = jnp.concatenate(jax.jacfwd(product, (0, 1))(x, jnp.zeros(2)), axis=-1)
+    whitened = counted[:, None, None] * _whitened(updates, dates.timing.active, moves)
+    whole, scales = jnp.tensordot(whitened, whitened, [(0, 1)] * 2) / 2, at(x).scales
+    # The multipliers undo much of any change in the scales, as if they were two more unknowns.
+    stiffness = scales["inertia"] / 2 * (1 + counted.sum() / scales["memory"])
+    undone = jnp.linalg.solve(whole[-2:, -2:] + stiffness * jnp.eye(2), whole[-2:, :-2])
+    return value, gradient, whole[:-2, :-2] - whole[:-2, -2:] @ undone
 
 
 def learn(
@@ -122,26 +200,24 @@ class Learner:
         self.centre = np.asarray(level if centre is None else centre)
         self.fixed = tuple(priors), packer.effects.terms
         self.hyperprior = Hyperprior.of(priors, level)
-        evidence = np.sqrt(len(sample)) * self.hyperprior.log_sds**2
-        self.point = np.zeros(len(priors)), np.diag((1 + evidence) ** -0.5)
+        self.point = np.zeros(len(priors))
         # A shock would be held fixed and so come free, and the steps would be learnt too small.
         blank = Memory.blank(self.system)
         self.history = History(packer, np.arange(len(days)), times[days], lives, blank, False)
-        self.length = _RUN if len(days) <= _RUN else _RUNS * _RUN
 
     @property
     def system(self) -> ProcessSystem:
         """The system at the best scales so far."""
-        return system_at(*self.fixed, self.hyperprior, self.centre, self.point[0])
+        return system_at(*self.fixed, self.hyperprior, self.centre, self.point)
 
     @property
     def values(self) -> Floats:
         """Those scales."""
-        return np.asarray(self.hyperprior.values(self.point[0], np))
+        return np.asarray(self.hyperprior.values(self.point, np))
 
     def assume(self, hyperprior: Hyperprior) -> None:
         """Search under another prior from now on."""
-        self.point = hyperprior.standardised(self.values), self.point[1]
+        self.point = hyperprior.standardised(self.values)
         self.hyperprior = hyperprior
 
     def improve(
@@ -154,19 +230,34 @@ class Learner:
 
         A member of a joint fit is a spread over a `path`, whose steps have the covariances `steps`.
         """
-
-        def padded(*parts: Any) -> np.ndarray:
-            whole = np.concatenate(parts)
-            return np.pad(whole, [(0, self.length - len(whole))] + [(0, 0)] * (whole.ndim - 1))
-
-        held = [(x.timing, x.covariates, found.linear, found.surprises) for _, x, found in blocks]
-        timing, covariates, (rows, targets), surprises = jax.tree.map(padded, *held)
+        held = [found.settled(inputs) for _, inputs, found in blocks]
+        count = sum(len(block.days) for block, *_ in blocks)
+        dates = jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *held)
         if path is not None and steps is not None:
-            targets = targets - (rows @ padded(path)[..., None])[..., 0]
-            surprises = surprises._replace(shock=surprises.shock + padded(steps))
-        dates = timing, covariates, (rows, targets), surprises
-        first = self.history.start.state_with(self.history.slots)
-        self.point = search(*self.fixed, self.hyperprior, self.centre, self.point, first, dates)
+            (rows, targets), surprises = dates.linear, dates.surprises
+            linear = rows, targets - (rows @ path[..., None])[..., 0]
+            dates = dates._replace(
+                linear=linear, surprises=surprises._replace(shock=surprises.shock + steps)
+            )
+        first, parts = self.history.start.state_with(self.history.slots), _parts(dates, count)
+
+        def evaluate(x: Floats) -> Any:
+            work = partial(score, *self.fixed, self.hyperprior, self.centre, x, first)
+            return tuple(map(sum, zip(*map_threads(lambda part: work(*part), parts), strict=True)))
+
+        self.point = scoring(evaluate, self.point, self.hyperprior.log_sds, _TOLERANCE)
+
+
+def _parts(dates: SettledDate, count: int) -> list[tuple[SettledDate, Floats]]:
+    """The dates in one or two padded parts, each with 1 for the dates that it counts."""
+    length, cut, parts = _RUN if count <= _RUN else _PART, (count + _OVERLAP) // 2, []
+    halves = [(0, 0, count)] if count <= _PART else [(0, 0, cut), (cut - _OVERLAP, cut, count)]
+    for start, counted, stop in halves:
+        days = start + np.arange(length)
+        part = jax.tree.map(itemgetter(np.minimum(days, stop - 1)), dates)
+        part.timing.elapsed[0], part.timing.active[days >= stop] = -1, False
+        parts.append((part, 1.0 * ((counted <= days) & (days < stop))))
+    return parts
 
 
 def _sample(quotes: QuoteArrays, days: Ints, weights: Floats) -> Ints:

@@ -1,7 +1,7 @@
 """One date's quotes as linear observations of the curve, and the discounting of outliers."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -107,44 +107,47 @@ def share_columns(packers: Sequence[ProcessPacker]) -> None:
         )
 
 
-def extra_variances(
-    design: Array, covariance: Array, variances: Array, residuals: Array, real: Array
-) -> Array:
-    """The variance to add to each quote's noise so that no quote is an outlier.
+class Weighed(Protocol):
+    """One date's quotes against the model. S is the covariance of their errors."""
 
-    The quotes are design @ w plus noise of these `variances`. Given them all, w has this
-    `covariance` and leaves these `residuals`. The worst quote is discounted first, because one
-    wrong price makes its neighbours look wrong too. The further off it is, the less influence it
-    keeps. At most about a third of the quotes are discounted.
+    @property
+    def weighted(self) -> Array:
+        """S^-1 errors."""
+
+    @property
+    def precisions(self) -> Array:
+        """The diagonal of S^-1."""
+
+    def widened(self, quote: Array, added: Array) -> Self:
+        """The same if one quote's variance were larger, with no new factorisation."""
+
+
+W = TypeVar("W", bound=Weighed)
+
+
+def discounted(found: W, real: Array) -> tuple[W, Array]:
+    """Widen the noise of some quotes until none is an outlier. Also returns the variances added.
+
+    The worst quote is discounted first, because one wrong price makes its neighbours look wrong
+    too. The further off it is, the less influence it keeps. At most about a third are discounted.
     """
     most = (jnp.sum(real) + 2) // 3
 
-    def excess(noise: Array, explained: Array, residuals: Array) -> Array:
-        squares = residuals**2 / (noise - explained)  # leave-one-out z-scores
+    def excess(found: W) -> Array:
+        squares = found.weighted**2 / found.precisions  # leave-one-out z-scores
         return jnp.where(real, squares / OUTLIER**2 - 1, -1.0)
 
     def discount_worst(state: tuple) -> tuple:
-        noise, explained, residuals, covariance, turns = state
-        worst = jnp.argmax(excesses := excess(noise, explained, residuals))
-        own, left = noise[worst], noise[worst] - explained[worst]
-        added = excesses[worst] * own**2 / left
-        gain = added / (own**2 + added * left)  # by Sherman and Morrison's formula
-        crossed = design @ (column := covariance @ design[worst])
-        return (
-            noise.at[worst].add(added),
-            explained + gain * crossed**2,
-            residuals + gain * residuals[worst] * crossed,
-            covariance + gain * jnp.outer(column, column),
-            turns + 1,
-        )
+        found, extra, turns = state
+        worst = jnp.argmax(excesses := excess(found))
+        added = excesses[worst] / found.precisions[worst]
+        return found.widened(worst, added), extra.at[worst].add(added), turns + 1
 
-    first = variances, jnp.sum(design @ covariance * design, axis=1), residuals, covariance, 0
-    noise = jax.lax.while_loop(
-        lambda state: (jnp.max(excess(*state[:3])) > 0.01) & (state[4] < most),
+    return jax.lax.while_loop(
+        lambda state: (jnp.max(excess(state[0])) > 0.01) & (state[2] < most),
         discount_worst,
-        first,
-    )[0]
-    return noise - variances
+        (found, jnp.zeros(len(real)), 0),
+    )[:2]
 
 
 def left_out(weighted: Array, precisions: Array, extra: Array) -> tuple[Array, Array]:

@@ -19,8 +19,9 @@ from jax.scipy.linalg import solve_triangular
 
 from termstruct.array_types import Floats
 from termstruct.curves.processes.forward_spline import SITES
-from termstruct.estimation.process.scales import LONGEST_STEP, Hyperprior, Scales, named
+from termstruct.estimation.process.scales import Hyperprior, Scales, named
 from termstruct.numerics.bfgs import bfgs
+from termstruct.numerics.scoring import LONGEST_STEP
 from termstruct.runtime.batched import batched
 
 _TAIL = 4.0  # the degrees of freedom of a member's disagreement with the rest

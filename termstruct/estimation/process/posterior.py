@@ -8,13 +8,16 @@ import numpy as np
 import pandas as pd
 
 from termstruct.array_types import Floats, Ints
-from termstruct.curves.legs import DISCOUNT, FixedFlows, SparseCash
+from termstruct.curves.legs import SparseCash
 from termstruct.curves.processes.forward_spline import SIZE
 from termstruct.curves.processes.models import GaussianProcess
 from termstruct.estimation.process.effects import Effects
 from termstruct.estimation.process.history import Memory
 from termstruct.estimation.process.scales import noise_variances, own_sds
 from termstruct.market.arrays import QuoteArrays
+from termstruct.market.cashflows import CashFlows
+
+_BLOCK = 2048  # quotes whose design matrix stays in the processor's cache
 
 
 class Spreads(NamedTuple):
@@ -25,19 +28,31 @@ class Spreads(NamedTuple):
     durations: Floats
 
 
-class _Signals(NamedTuple):
-    """The posterior of some quotes of one date, before their noise.
+class _Discounted(NamedTuple):
+    """Some quotes of one date, on its curve.
 
     Attributes:
-        loadings: The response of each quote's yield to the normals that the date's root multiplies.
-        unexplained: The variance of the part of its own effect that is independent of those.
+        values: The present value of each of their flows.
+        basis: The fall in each distinct log discount factor with each coefficient of the curve.
+        slots: Each flow's row of the basis.
     """
 
     day: int
     rows: slice
-    spreads: Spreads
-    loadings: Floats
-    unexplained: Floats
+    flows: CashFlows
+    values: Floats
+    basis: Floats
+    slots: Ints
+
+    @property
+    def durations(self) -> Floats:
+        return self.flows.total(self.values * self.flows.years) / self.flows.total(self.values)
+
+    @property
+    def slopes(self) -> Floats:
+        """The derivatives of each quote's continuous yield in the curve's coefficients."""
+        exposures = SparseCash(self.values, self.flows.owners, self.slots, len(self.flows))
+        return exposures @ self.basis / self.flows.total(self.values * self.flows.years)[:, None]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -123,41 +138,47 @@ class ProcessPosterior:
 
     def spreads(self, quotes: QuoteArrays) -> Spreads:
         """The expected spreads of quotes on the same dates."""
-        found = np.full((3, len(quotes)), np.nan)
-        for signals in self._signals(quotes):
-            found[:, signals.rows] = signals.spreads
-        return Spreads(*found)
+        (effects, durations), years = np.full((2, len(quotes)), np.nan), quotes.column("years")
+        for date in self._discounted(quotes):
+            durations[date.rows] = date.durations
+        values = self.effects.values(quotes, self.par_betas)
+        for start in range(0, len(quotes), _BLOCK):
+            rows = slice(start, start + _BLOCK)
+            design = self.effects.design(values[rows], years[rows])
+            effects[rows] = np.einsum("ij,ij->i", design, self.means[quotes.day[rows], SIZE:])
+        scales = {
+            str(name): x.to_numpy()[quotes.day]
+            for name, x in self.scales.items()
+            if "own" in str(name)
+        }
+        means = self._of_own("mean", self._own_rows(quotes), 0.0)
+        return Spreads(effects, own_sds(scales, durations) * means, durations)
 
     def deviations(self, quotes: QuoteArrays) -> Floats:
         """The standard deviation of each quote's continuous yield, but for any extrapolation."""
-        found = np.full(len(quotes), np.nan)
-        for day, rows, spreads, loadings, unexplained in self._signals(quotes):
-            noise = _noise(dict(self.scales.iloc[day]), spreads.durations)
-            found[rows] = np.sqrt(np.sum(loadings**2, axis=1) + unexplained + noise)
+        found, years = np.full(len(quotes), np.nan), quotes.column("years")
+        values, places = self.effects.values(quotes, self.par_betas), self._own_rows(quotes)
+        unexplained = self._of_own("variance", places, 1.0)
+        for date in self._discounted(quotes):
+            rows, durations, scales = date.rows, date.durations, dict(self.scales.iloc[date.day])
+            design, sds = self.effects.design(values[rows], years[rows]), own_sds(scales, durations)
+            # The response of each yield to the normals that the date's root multiplies.
+            loadings = np.hstack([date.slopes, design]) @ self.roots[date.day]
+            if self.own_loadings is not None:
+                loadings += (sds * (places[rows] >= 0))[:, None] * self.own_loadings[places[rows]]
+            variances = np.sum(loadings**2, axis=1) + sds**2 * unexplained[rows]
+            found[rows] = np.sqrt(variances + _noise(scales, durations))
         return found
 
-    def _signals(self, quotes: QuoteArrays) -> Iterator[_Signals]:
-        flows, years = quotes.flows, quotes.column("years")
-        values = self.effects.values(quotes, self.par_betas)
-        places = self._own_rows(quotes)
-        scales = {str(name): column.to_numpy() for name, column in self.scales.items()}
+    def _discounted(self, quotes: QuoteArrays) -> Iterator[_Discounted]:
         for day in np.flatnonzero(np.isfinite(self.dof) & (np.diff(quotes.offsets) > 0)).tolist():
-            rows = slice(*quotes.offsets[day : day + 2])
-            paid, mean = flows.take(quotes.rows(day)), self.means[day]
-            used, slots = np.unique(paid.slots, return_inverse=True)
-            times, longest = flows.times[used], self.spans[day, 1]
-            basis, offsets = self.model.affine(times, longest)
-            leg = FixedFlows(SparseCash(paid.amounts, paid.owners, slots, len(paid)))
-            logs = {DISCOUNT: -basis @ mean[:SIZE] - offsets}
-            exposures = leg.exposures(logs, np.column_stack([np.ones(len(times)), times, basis]))
-            durations = exposures[:, 1] / exposures[:, 0]
-            sds = own_sds({name: x[day] for name, x in scales.items()}, durations)
-            means, unexplained, crossed = self._own_effects(places[rows])
-            design = self.effects.design(values[rows], years[rows])
-            slopes = exposures[:, 2:] / exposures[:, 1:2]
-            loadings = np.hstack([slopes, design]) @ self.roots[day] + sds[:, None] * crossed
-            spreads = Spreads(design @ mean[SIZE:], sds * means, durations)
-            yield _Signals(day, rows, spreads, loadings, sds**2 * unexplained)
+            flows = quotes.flows.take(quotes.rows(day))
+            slots, used = pd.factorize(flows.slots)
+            basis, offsets = self.model.affine(flows.times[used], self.spans[day, 1])
+            values = flows.amounts * np.exp(-basis @ self.means[day, :SIZE] - offsets)[slots]
+            yield _Discounted(
+                day, slice(*quotes.offsets[day : day + 2]), flows, values, basis, slots
+            )
 
     def _own_rows(self, quotes: QuoteArrays) -> Ints:
         """Each quote's row of `own`, or -1 for a bond that the model does not remember."""
@@ -167,14 +188,9 @@ class ProcessPosterior:
         wanted = [quotes.table.date, quotes.table.id.astype(str)]
         return known.get_indexer(pd.MultiIndex.from_arrays(wanted))
 
-    def _own_effects(self, places: Ints) -> tuple[Floats, Floats, Floats]:
-        """The means, variances and loadings in these rows of `own`. A new bond has the prior's."""
-        known = places >= 0
-        if self.own is None or self.own_loadings is None:
-            return np.zeros(len(places)), np.ones(len(places)), np.zeros((len(places), 1))
-        means, variances = (self.own[name].to_numpy()[places] for name in ("mean", "variance"))
-        loadings = self.own_loadings[places] * known[:, None]
-        return means * known, np.where(known, variances, 1.0), loadings
+    def _of_own(self, name: str, places: Ints, prior: float) -> Floats:
+        """A column of `own` at these rows. A new bond has the prior's value."""
+        return np.append([] if self.own is None else self.own[name], prior)[places]
 
 
 def _noise(scales: dict, durations: Floats) -> Floats:

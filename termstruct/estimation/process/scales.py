@@ -84,9 +84,6 @@ OWN = {
     "effect_life": ScalePrior(1.0, 1.0, rate=False),
 }
 
-LONGEST_STEP = 1.5
-"""The most that one step of a search may move a log scale, in its prior's standard deviations."""
-
 _LEVEL_SD = 0.1
 _EDGES = 0.75, 1.75, 4, 8, 16, 32  # years, at which a shock's window may start or stop
 _SHOCK_LENGTH, _SHOCK_ROUGHNESS = 0.7, 0.3

@@ -6,37 +6,34 @@ of w has the precision M = I + A'A and the mean m = M^-1 A'y, and
 
     -2 log marginal likelihood = |y - A m|^2 + |m|^2 + log det M + sum of log noise variances.
 
-The scales maximise that likelihood times their prior. Outliers are found again after each search.
+The scales maximise that likelihood times their prior, by Fisher scoring. With V the covariance of
+y, V_i its derivative in a scale, and a = V^-1 y, its gradient is trace(V^-1 V_i) - a' V_i a. Each
+turn factorises M once, which serves for the outliers, the curve's step and the scales' step.
 """
 
 import dataclasses
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
-from jax.scipy.linalg import block_diag, cho_solve, solve_triangular
+from jax.scipy.linalg import block_diag, solve_triangular
 
 from termstruct.curves.processes.forward_spline import SIZE
 from termstruct.estimation.process import scales as covariances
 from termstruct.estimation.process.effects import Term, term_sds
-from termstruct.estimation.process.observations import (
-    Covariates,
-    Payments,
-    extra_variances,
-    left_out,
-)
+from termstruct.estimation.process.observations import Covariates, Payments, discounted, left_out
 from termstruct.estimation.process.pooling import Reply
-from termstruct.estimation.process.scales import LONGEST_STEP, Hyperprior
-from termstruct.numerics.bfgs import bfgs
+from termstruct.estimation.process.scales import Hyperprior
+from termstruct.numerics.scoring import scoring_step
 from termstruct.runtime.batched import batched
 
 Linear = tuple[Array, Array]
 
-_SEARCHES = 3
+_MOST_TURNS = 60
 _TOLERANCE = 2e-3  # in the log likelihood
+_LONGEST_MOVE = 0.05  # of a quote's yield in one turn
+_LINEAR_ENOUGH = 2e-7  # a quote's duration times the square of its move since it was linearised
 
 
 class Fitted(NamedTuple):
@@ -73,24 +70,60 @@ class Borrowed(NamedTuple):
 
 
 class _Regression(NamedTuple):
-    """The posterior of w, in the notation above. `factor` is the Cholesky factor of M."""
+    """The posterior of w, in the notation above, in which every quote's usual noise is 1.
+
+    Attributes:
+        loadings: L.
+        sds: The usual noise, as a rate.
+        root: A square root of M^-1 if no quote is discounted. Call its normals z.
+        whitened: The spreads' derivatives in z.
+        noise: The variances, which are over 1 for the outliers.
+        mean, covariance: Those of z.
+        explained: The variance of each quote's signal.
+    """
 
     loadings: Array
-    variances: Array
-    design: Array
-    targets: Array
-    factor: Array
+    sds: Array
+    root: Array
+    whitened: Array
+    noise: Array
     mean: Array
+    covariance: Array
+    residuals: Array
+    explained: Array
 
     @property
-    def residuals(self) -> Array:
-        return self.targets - self.design @ self.mean
+    def weighted(self) -> Array:
+        return self.residuals / self.noise
 
     @property
-    def whitened(self) -> Array:
-        """The spreads' derivatives in coordinates in which the posterior is standard normal."""
-        half = solve_triangular(self.factor, self.design.T, lower=True)
-        return (half * jnp.sqrt(self.variances)).T
+    def precisions(self) -> Array:
+        return (self.noise - self.explained) / self.noise**2
+
+    def widened(self, quote: Array, added: Array) -> Self:
+        own = self.noise[quote]
+        gain = added / (own**2 + added * (own - self.explained[quote]))  # Sherman and Morrison
+        crossed = self.whitened @ (column := self.covariance @ self.whitened[quote])
+        return self._replace(
+            noise=self.noise.at[quote].add(added),
+            mean=self.mean - gain * self.residuals[quote] * column,
+            covariance=self.covariance + gain * jnp.outer(column, column),
+            residuals=self.residuals + gain * self.residuals[quote] * crossed,
+            explained=self.explained + gain * crossed**2,
+        )
+
+
+class _Turn(NamedTuple):
+    """The search's state: the regression at x, and where to go next."""
+
+    x: Array
+    found: _Regression
+    gradient: Array
+    step: Array
+    point: Array
+    linear: Linear
+    unsettled: Array
+    count: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,8 +131,8 @@ class DateModel:
     """One date's model, inside compiled code. The prior's mean has the coefficients `level`.
 
     For a member of a joint fit that mean is the common curve.
-    In its methods, x holds the standardised log scales, `linear` is the result of
-    `Payments.linearised`, and `extra` holds the variances that discount the outliers.
+    In its methods, x holds the standardised log scales, and `linear` is the result of
+    `Payments.linearised`.
     """
 
     names: tuple[str, ...]
@@ -116,105 +149,105 @@ class DateModel:
         """The coefficients of the prior's mean."""
         return jnp.full(SIZE, self.level)
 
-    def regress(self, x: Array, linear: Linear, extra: Array) -> _Regression:
-        """The posterior at these scales."""
-        covariates, (rows, targets) = self.covariates, linear
-        scales = covariances.named(self.names, self.hyperprior.values(x))
+    def variances(self, x: Array) -> tuple[Array, Array, Array]:
+        """The prior covariance of the curve, and the variances of the effects and of the noise."""
+        scales, covariates = (
+            covariances.named(self.names, self.hyperprior.values(x)),
+            self.covariates,
+        )
         if self.borrowed is None:
-            curve_root = jnp.linalg.cholesky(covariances.curve_covariance(scales))
+            curve = covariances.curve_covariance(scales)
         else:
-            common, shapes, effects = self.borrowed
-            own = covariances.spread_covariance(scales) + scales["spread_like"] ** 2 * shapes
-            curve_root = jnp.linalg.cholesky(own + common @ common.T)
-            targets = targets - covariates.design @ effects
-        sds = term_sds(self.terms, scales, jnp)
+            common, shapes, _ = self.borrowed
+            curve = covariances.spread_covariance(scales) + scales["spread_like"] ** 2 * shapes
+            curve += common @ common.T
         usual = covariances.noise_variances(scales, covariates.durations)
-        variances = jnp.where(
-            covariates.real, usual / (covariates.weights + ~covariates.real) + extra, 1.0
-        )
-        design = (
-            jnp.hstack([rows @ curve_root, covariates.design * sds]) / jnp.sqrt(variances)[:, None]
-        )
-        targets = (targets - rows @ self.flat) / jnp.sqrt(variances)
-        factor = jnp.linalg.cholesky(jnp.eye(design.shape[1]) + design.T @ design)
-        mean = cho_solve((factor, True), targets @ design)
-        loadings = block_diag(curve_root, jnp.diag(sds))
-        return _Regression(loadings, variances, design, targets, factor, mean)
+        noise = jnp.where(covariates.real, usual / (covariates.weights + ~covariates.real), 1.0)
+        return curve, term_sds(self.terms, scales, jnp) ** 2, noise
 
-    def coefficients(self, x: Array, linear: Linear, extra: Array) -> Array:
+    def regress(self, x: Array, linear: Linear) -> _Regression:
+        """The posterior at these scales, with its outliers discounted."""
+        (rows, targets), (curve, effects, noise) = linear, self.variances(x)
+        if self.borrowed is not None:
+            targets = targets - self.covariates.design @ self.borrowed.effects
+        curve_root, sizes, sds = jnp.linalg.cholesky(curve), jnp.sqrt(effects), jnp.sqrt(noise)
+        design = jnp.hstack([rows @ curve_root, self.covariates.design * sizes]) / sds[:, None]
+        targets, unit = (targets - rows @ self.flat) / sds, jnp.eye(design.shape[1])
+        root = solve_triangular(jnp.linalg.cholesky(unit + design.T @ design), unit, lower=True).T
+        whitened = design @ root
+        mean = targets @ whitened
+        fit = mean, unit, targets - whitened @ mean, jnp.sum(whitened**2, axis=1)
+        loadings = block_diag(curve_root, jnp.diag(sizes))
+        found = _Regression(loadings, sds, root, whitened, jnp.ones_like(sds), *fit)
+        return discounted(found, self.covariates.real)[0] if self.robust else found
+
+    def coefficients(self, found: _Regression) -> Array:
         """The posterior mean of the curve's coefficients."""
-        found = self.regress(x, linear, extra)
-        return self.flat + (found.loadings @ found.mean)[:SIZE]
+        return self.flat + found.loadings[:SIZE] @ (found.root @ found.mean)
 
-    def objective(self, x: Array, linear: Linear, extra: Array) -> Array:
-        """Minus the log of the marginal likelihood times the prior of the scales."""
-        found = self.regress(x, linear, extra)
-        squares = found.residuals @ found.residuals + found.mean @ found.mean + x @ x
-        log_determinant = 2 * jnp.log(jnp.diag(found.factor)).sum()
-        return (squares + log_determinant + jnp.log(found.variances).sum()) / 2
-
-    def around(self, coefficients: Array, x: Array) -> tuple[Linear, Array]:
-        """The linearisation at a curve, and the extra variances there."""
-        linear = self.payments.linearised(coefficients, self.covariates)
-        extra = jnp.zeros(len(self.covariates.weights))
-        if self.robust:
-            found = self.regress(x, linear, extra)
-            posterior = found.whitened, jnp.eye(len(found.mean)), found.variances
-            residuals = found.residuals * jnp.sqrt(found.variances)
-            extra = extra_variances(*posterior, residuals, self.covariates.real)
-        return linear, extra
+    def score(self, x: Array, found: _Regression) -> tuple[Array, Array]:
+        """The gradient of minus the log posterior of x, and the average information."""
+        curve, effects, noise = jax.vmap(jax.linearize(self.variances, x)[1])(jnp.eye(len(x)))
+        # These are the derivatives of the variances of w and of the noise, which are 1 at x.
+        unmix = solve_triangular(found.loadings[:SIZE, :SIZE], jnp.eye(SIZE), lower=True)
+        effects, noise = effects / jnp.diag(found.loadings)[SIZE:] ** 2, noise / found.sds**2
+        mean, weighted = found.root @ found.mean, found.weighted
+        half = found.root @ found.covariance
+        of_curve = jnp.eye(SIZE) - half[:SIZE] @ found.root[:SIZE].T - jnp.outer(*[mean[:SIZE]] * 2)
+        gradient = (
+            curve.reshape(len(x), -1) @ (unmix.T @ of_curve @ unmix).ravel()
+            + effects @ (1 - jnp.sum(half * found.root, axis=1) - mean**2)[SIZE:]
+            + noise @ (found.precisions - weighted**2)
+        )
+        # V_i a is u + A d, and V^-1 A is A M^-1 but for the noise. So A itself is not needed.
+        u, d = noise * weighted, [curve @ (mean[:SIZE] @ unmix) @ unmix.T, effects * mean[SIZE:]]
+        d = jnp.hstack(d)
+        both = (u / found.noise) @ found.whitened - d @ found.root
+        information = (u / found.noise) @ u.T + d @ d.T - both @ found.covariance @ both.T
+        return gradient / 2 + x, information / 2
 
     def conditions(self, coefficients: Array, x: Array) -> Array:
         """The equations that `search` solves: each is zero at the fit."""
-        at = x, *self.around(coefficients, x)
-        move = self.coefficients(*at) - coefficients
-        return jnp.concatenate([move, jax.grad(self.objective)(*at)])
+        found = self.regress(x, self.payments.linearised(coefficients, self.covariates))
+        return jnp.concatenate([self.coefficients(found) - coefficients, self.score(x, found)[0]])
 
-    def search(self, start: Any = 0.0, searches: Any = _SEARCHES) -> tuple[Array, Linear, Array]:
-        """Return x, `linear` and `extra` at the fit."""
-        no_extra = jnp.zeros(len(self.covariates.weights))
-        blank = jnp.zeros((len(no_extra), SIZE)), no_extra
+    def search(self, start: Any = 0.0, learn: Any = True) -> tuple[Array, _Regression]:
+        """Return x and the posterior at the fit. Unless it is to `learn`, x stays at its start."""
 
-        def settle(x: Array, coefficients: Array) -> tuple[Array, Linear, Array]:
-            """Gauss-Newton for the curve."""
-
-            def step(state: tuple) -> tuple:
-                coefficients, *_, turns = state
-                linear, extra = self.around(coefficients, x)
-                move = self.coefficients(x, linear, extra) - coefficients
-                size = jnp.max(jnp.abs(linear[0] @ move))
-                coefficients += move / jnp.maximum(1, size / 0.05)
-                return coefficients, linear, extra, size, turns + 1
-
-            first = coefficients, blank, no_extra, jnp.ones(()), 0
-            return jax.lax.while_loop(lambda s: (s[3] > 2e-5) & (s[4] < 30), step, first)[:3]
-
-        def improve(turn: Array, state: tuple) -> tuple:
-            x, basis, coefficients, *_ = state
-            coefficients, linear, extra = settle(x, coefficients)
-            evaluate = jax.value_and_grad(partial(self.objective, linear=linear, extra=extra))
-            x, basis = jax.lax.cond(
-                turn < searches,  # The last turn only settles the curve at the final scales.
-                lambda: bfgs(evaluate, x, basis, longest_step=LONGEST_STEP, least_gain=_TOLERANCE),
-                lambda: (x, basis),
+        def turn(last: _Turn) -> _Turn:
+            x, linear = last.x + last.step, last.linear
+            found = self.regress(x, linear)
+            move = self.coefficients(found) - last.point
+            moves = jnp.abs(linear[0] @ move)
+            excess = jnp.maximum(moves.max() / _LONGEST_MOVE, 1)
+            curved = jnp.max(self.covariates.durations * moves**2) > _LINEAR_ENOUGH
+            point = last.point + curved * move / excess
+            linear = jax.lax.cond(
+                curved, self.payments.linearised, lambda *_: linear, point, self.covariates
             )
-            return x, basis, coefficients, linear, extra
 
-        # Every quote tells of the noise, but only a few of the curve's wiggles tell of the rest.
-        count, of_noise = jnp.sum(self.covariates.real), np.char.startswith(self.names, "noise")
-        evidence = jnp.where(of_noise, count / 2, jnp.sqrt(count) / 2)
-        basis = jnp.diag((1 + evidence * self.hyperprior.log_sds**2) ** -0.5)
-        first = jnp.zeros(len(self.names)) + start, basis, self.flat, blank, no_extra
-        x, _, _, linear, extra = jax.lax.fori_loop(0, searches + 1, improve, first)
-        return x, linear, extra
+            gradient, information = self.score(x, found)
+            secants = [(last.step, gradient - last.gradient)]
+            step, gain = scoring_step(
+                x, self.hyperprior.log_sds, gradient, information, secants, jnp
+            )
+            step, unsettled = step * (learn & (excess == 1)), curved | learn & (gain > _TOLERANCE)
+            return _Turn(x, found, gradient, step, point, linear, unsettled, last.count + 1)
+
+        x = jnp.zeros(len(self.names)) + start
+        linear = self.payments.linearised(self.flat, self.covariates)
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(self.regress, x, linear))
+        first = _Turn(x, blank, 0 * x, 0 * x, self.flat, linear, jnp.array(True), jnp.array(0))
+        last = jax.lax.while_loop(lambda s: s.unsettled & (s.count < _MOST_TURNS), turn, first)
+        return last.x, last.found
 
 
 @batched(static=3, lapack=True)
 def fit_date(*fields: Any) -> tuple[Array, Fitted]:
     """One date's scales and posterior, given the fields of `DateModel`."""
     model = DateModel(*fields)
-    x, linear, extra = model.search()
-    return model.hyperprior.values(x), _fitted(model, model.regress(x, linear, extra), extra)
+    x, found = model.search()
+    return model.hyperprior.values(x), _fitted(model, found)
 
 
 @batched(static=3, shared=1, lapack=True)
@@ -222,29 +255,27 @@ def fit_member(
     names: tuple[str, ...],
     terms: tuple[Term, ...],
     robust: bool,
-    searches: Array,
+    learn: Array,
     start: Array,
     *fields: Any,
 ) -> tuple[Array, Fitted, Reply]:
     """The same for a member of a joint fit, with what it has learnt of the common curve."""
     model = DateModel(names, terms, robust, *fields)
-    x, linear, extra = model.search(start, searches)
-    found = model.regress(x, linear, extra)
-    root = found.loadings[:SIZE, :SIZE]
-    shares = solve_triangular(root, fields[-1].common, lower=True)
-    left = cho_solve((found.factor, True), jnp.pad(shares, ((0, len(terms)), (0, 0))))[:SIZE]
+    x, found = model.search(start, learn)
+    curve_root, root = found.loadings[:SIZE, :SIZE], found.root[:SIZE]
+    shares = solve_triangular(curve_root, fields[-1].common, lower=True)
+    left = root @ found.covariance @ root.T @ shares
     covariance = jnp.eye(SIZE) - shares.T @ (shares - left)
-    reply = Reply(found.mean[:SIZE] @ shares, covariance, root @ left)
-    return model.hyperprior.values(x), _fitted(model, found, extra), reply
+    reply = Reply(root @ found.mean @ shares, covariance, curve_root @ left)
+    return model.hyperprior.values(x), _fitted(model, found), reply
 
 
-def _fitted(model: DateModel, found: _Regression, extra: Array) -> Fitted:
+def _fitted(model: DateModel, found: _Regression) -> Fitted:
     effects = jnp.zeros(len(model.terms)) if model.borrowed is None else model.borrowed.effects
-    mean = jnp.append(model.flat, effects) + found.loadings @ found.mean
-    root = solve_triangular(found.factor, found.loadings.T, lower=True).T
-    weighted = found.residuals / jnp.sqrt(found.variances)
-    left = found.variances - jnp.sum(found.whitened**2, axis=1)
-    own = left_out(weighted, left / found.variances**2, extra)
-    gains = cho_solve((found.factor, True), found.design.T).T @ found.loadings[:SIZE].T
-    gains /= jnp.sqrt(found.variances)[:, None]
-    return Fitted(mean, root, gains, extra > 0, *own)
+    loadings = found.loadings @ found.root
+    mean = jnp.append(model.flat, effects) + loadings @ found.mean
+    root = loadings @ jnp.linalg.cholesky(found.covariance)
+    gains = found.whitened @ (loadings[:SIZE] @ found.covariance).T
+    gaps, scores = left_out(found.weighted, found.precisions, found.noise - 1)
+    gains /= (found.noise * found.sds)[:, None]
+    return Fitted(mean, root, gains, found.noise > 1, gaps * found.sds, scores)

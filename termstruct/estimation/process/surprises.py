@@ -13,16 +13,18 @@ is itself uncertain. The filter finds the likeliest variances for the date, and 
   one, and today's quotes set the curve again.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy.linalg import block_diag
 
 from termstruct.estimation.process import kalman
 from termstruct.estimation.process.kalman import (
-    Conditioned,
+    Forecast,
+    Innovations,
     Measurement,
     ProcessSystem,
     State,
@@ -30,7 +32,7 @@ from termstruct.estimation.process.kalman import (
     Timing,
     Transition,
 )
-from termstruct.estimation.process.observations import OUTLIER, extra_variances
+from termstruct.estimation.process.observations import OUTLIER, discounted
 from termstruct.estimation.process.scales import shock_covariances
 
 _JUMP = 2.0  # standard deviations of the median quote's forecast error
@@ -43,11 +45,35 @@ _TAIL = 4.0  # the degrees of freedom of the noise's tails
 
 
 class _Account(NamedTuple):
-    """One explanation of a date's quotes, and minus twice the log of its posterior density."""
+    """One explanation of a date's quotes, in which outliers are still to be discounted.
 
-    surprises: Surprises
-    found: Conditioned
-    cost: Array
+    Attributes:
+        moved: Which quotes' bonds would take a gap into their own effect.
+        own: The variances that they have taken so.
+    """
+
+    seen: Measurement
+    found: Innovations
+    moved: Array
+    own: Array
+
+    @property
+    def weighted(self) -> Array:
+        return self.found.weighted
+
+    @property
+    def precisions(self) -> Array:
+        return self.found.precisions
+
+    def widened(self, quote: Array, added: Array) -> Self:
+        # An own effect is in every quote of its bond, and noise is in one alone.
+        places, sds, alone = self.seen.places, self.seen.own, jnp.arange(len(self.own)) == quote
+        same, moved = places == places[quote], self.moved[quote]
+        direction = jnp.where(moved, same * sds / sds[quote], alone)
+        found = self.found.plus(jnp.sqrt(added) * direction)
+        return self._replace(
+            found=found, moved=self.moved & ~same, own=self.own + moved * added * alone
+        )
 
 
 def weighed(
@@ -58,7 +84,7 @@ def weighed(
     seen: Measurement,
     timing: Timing,
     real: Array,
-) -> tuple[Surprises, Conditioned]:
+) -> tuple[Surprises, Innovations]:
     """A date's surprises, and its quotes against the forecast that allows for them."""
     suspect = (state.suspect & ~timing.fresh)[timing.slots] & real
     signed, sds = _forecast_errors(state, usual, seen)
@@ -77,63 +103,73 @@ def weighed(
     long_run = system.scales["long_run" if "long_run" in system.scales else "spread_smooth"]
     inflation = jnp.max(errors / (_UNSHARED * long_run), where=misled, initial=0) ** 2
 
+    def forecast(surprises: Surprises) -> Innovations:
+        step = kalman.surprised(usual, seen, surprises)
+        return kalman.innovations(Forecast.of(state, step, seen), seen)
+
     loadings = system.curve.loadings
     surprises = Surprises(jump, inflation * loadings @ loadings.T, 0.0 * real, 0.0 * real)
-    plain = kalman.condition(state, usual, seen, surprises)
+    plain = forecast(surprises)
     if not robust:
         return surprises, plain
     # Two lone outliers that disagree are two wrong prices, not a bond that has moved.
     moved = suspect & ("own" in system.scales) & ((count > 1) | (state.unconfirmed == 0))
 
-    def discounted(surprises: Surprises, found: Conditioned) -> _Account:
-        noise = seen.variances
-        signals = jnp.diag(noise) - (noise * found.whitener).T @ (noise * found.whitener)
-        extra = extra_variances(
-            jnp.eye(len(noise)), signals, noise, noise * found.weighted_innovations, real
-        )
-        more = surprises._replace(noise=extra * ~moved, own=extra * moved)
-        after = kalman.condition(state, usual, seen, more)
+    def explained(surprises: Surprises, found: Innovations) -> tuple[Surprises, Innovations, Array]:
+        """The same with the outliers discounted, and minus twice the log posterior density."""
+        (_, after, _, own), extra = discounted(_Account(seen, found, moved, 0.0 * real), real)
         # Wrong prices are common enough that the worst costs no more than its wider variance.
-        tails = -_TAIL * (1 + suspect) * jnp.log1p(-extra * after.precisions)
-        return _Account(more, after, after.deviance + tails.sum() - tails.max())
+        tails = (
+            -_TAIL * (1 + suspect) * jnp.log1p(-jnp.minimum(extra * after.precisions, 1 - 1e-16))
+        )
+        cost = after.deviance + tails.sum() - tails.max()
+        return surprises._replace(noise=extra - own, own=own), after, cost
 
-    def likelier() -> tuple[Surprises, Conditioned]:
-        outliers, (shock, gain) = discounted(surprises, plain), _likeliest_shock(seen, plain)
+    outliers = explained(surprises, plain)
+    surprising = jnp.any(plain.weighted**2 > OUTLIER**2 * plain.precisions) | (
+        plain.errors @ plain.weighted > count + _SHOCK_COST
+    )
+    shock, gain = jax.lax.cond(
+        timing.shockable & surprising, _likeliest_shock, lambda *_: (0 * loadings, 0.0), seen, plain
+    )
 
-        def or_shock() -> _Account:
-            shocked = surprises._replace(shock=surprises.shock + shock)
-            move = discounted(shocked, kalman.condition(state, usual, seen, shocked))
-            wins = move.cost + _SHOCK_COST < outliers.cost
-            return jax.tree.map(lambda a, b: jnp.where(wins, a, b), move, outliers)
+    def or_shock() -> tuple[Surprises, Innovations, Array]:
+        shocked = surprises._replace(shock=surprises.shock + shock)
+        move = explained(shocked, forecast(shocked))
+        wins = move[2] + _SHOCK_COST < outliers[2]
+        return jax.tree.map(lambda a, b: jnp.where(wins, a, b), move, outliers)
 
-        return jax.lax.cond(timing.shockable & (gain > _SHOCK_COST), or_shock, lambda: outliers)[:2]
-
-    any_outlier = jnp.any(plain.weighted_innovations**2 > OUTLIER**2 * plain.precisions)
-    surprising = any_outlier | (plain.errors @ plain.weighted_innovations > count + _SHOCK_COST)
-    return jax.lax.cond(surprising, likelier, lambda: (surprises, plain))
+    return jax.lax.cond(gain > _SHOCK_COST, or_shock, lambda: outliers)[:2]
 
 
-def _likeliest_shock(seen: Measurement, found: Conditioned) -> tuple[Array, Array]:
-    """The covariance of the shock that best explains the errors, and the deviance that it saves."""
-    rows = found.whitener @ seen.shared[:, seen.curve] @ seen.unmix
-    information, evidence = rows.T @ rows, found.whitener @ found.errors @ rows
-    shapes = shock_covariances()
-    roots = np.linalg.cholesky(shapes + 1e-12 * np.eye(len(information)))
+def _likeliest_shock(seen: Measurement, found: Innovations) -> tuple[Array, Array]:
+    """The covariance of the shock that best explains the errors, and the deviance that it saves.
 
-    def gains(root: Array) -> Array:
-        """The fall in deviance, for each size."""
-        values, axes = jnp.linalg.eigh(root.T @ information @ root)
-        spread = 1 + _SHOCKS[:, None] ** 2 * jnp.maximum(values, 0)
-        explained = _SHOCKS[:, None] ** 2 * (evidence @ root @ axes) ** 2 / spread
-        return jnp.sum(explained - jnp.log(spread), axis=1)
+    With A and b the information and the score in a shape's normals, a shock of the variance v saves
+    v b' (I + v A)^-1 b - log det(I + v A). Once A is tridiagonal in a basis that starts with b, one
+    short recurrence gives that for every v.
+    """
+    rows = jnp.column_stack([found.errors, seen.shared[:, seen.curve] @ seen.unmix])
+    rows = found.whitener @ rows
+    bordered, shapes, variances = rows.T @ rows, shock_covariances(), _SHOCKS**2
+    roots = [block_diag(1, np.linalg.cholesky(x + 1e-12 * np.eye(len(x)))) for x in shapes]
+    diagonals, sides = jax.lax.map(
+        lambda root: jax.lax.linalg.tridiagonal(root.T @ bordered @ root)[1:3], np.array(roots)
+    )
 
-    saved = jax.lax.map(gains, roots)
-    shape, size = jnp.divmod(jnp.argmax(saved), len(_SHOCKS))
-    return jnp.asarray(shapes)[shape] * jnp.asarray(_SHOCKS)[size] ** 2, saved.max()
+    def eliminate(below: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        pivots = 1 + variances * row[0][:, None] - below
+        return (variances * row[1][:, None]) ** 2 / pivots, jnp.log(pivots)
+
+    start = jnp.zeros((len(shapes), len(variances)))
+    last, logs = jax.lax.scan(eliminate, start, (diagonals.T[1:], sides.T), reverse=True)
+    saved = last / variances - logs.sum(axis=0)
+    shape, size = jnp.divmod(jnp.argmax(saved), len(variances))
+    return jnp.asarray(shapes)[shape] * jnp.asarray(variances)[size], saved.max()
 
 
 def with_suspects(
-    state: State, timing: Timing, real: Array, surprises: Surprises, found: Conditioned
+    state: State, timing: Timing, real: Array, surprises: Surprises, found: Innovations
 ) -> State:
     """The state, with a record of how each of the date's quotes fared."""
     quoted = jnp.where(real, timing.slots, len(timing.fresh))  # Padding is out of range.
@@ -143,9 +179,7 @@ def with_suspects(
     return state._replace(
         suspect=state.suspect.at[quoted].set(outliers, mode="drop"),
         predictive_sd=state.predictive_sd.at[quoted].set(predictive_sd, mode="drop"),
-        unconfirmed=jnp.where(
-            jnp.sum(real) == 1, surprises.noise @ found.weighted_innovations, 0.0
-        ),
+        unconfirmed=jnp.where(jnp.sum(real) == 1, surprises.noise @ found.weighted, 0.0),
     )
 
 
