@@ -25,7 +25,7 @@ def sample(
     errors, sizes = np.full((dates, count, SIZE), np.nan), np.full((dates, count), np.nan)
     for day in np.flatnonzero(estimate.ok).tolist():
         rng = np.random.default_rng([effort.seed, stream(quotes.dates[day])])
-        dof, root = posterior.dof[day], posterior.roots[day, :SIZE]
+        dof, root = posterior.dof[day], posterior.roots[day, :SIZE, :SIZE]
         sizes[day] = np.sqrt(dof / rng.chisquare(dof, count))  # which makes Student's t
         errors[day] = sizes[day, :, None] * rng.standard_normal((count, root.shape[1])) @ root.T
 

@@ -104,12 +104,14 @@ def out_folder(
     return folder
 
 
-def write_all(folder: OutFolder | None, files: Mapping[str, Any]) -> None:
+def write_all(
+    folder: OutFolder | None, files: Mapping[str, Any], settings: str | None = None
+) -> None:
     """Write tables, figures and pages to the folder by file name, and say so."""
     if folder is None:
         say("\nAdd --out DIR to write the results.")
         return
-    removed = folder.write(files)
+    removed = folder.write(files, settings)
     written = [name for name, content in files.items() if content is not None]
     say(f"\nWrote {', '.join(written)} to {folder.path}")
     if removed:

@@ -86,6 +86,7 @@ def fit(
             held.enter_context(folder.locked(names))
             folder.check(names)
         # These come after the lock, so that runs queue in the order in which they started.
+        from termstruct.cli.fit_files import FitFiles
         from termstruct.evaluation.bands import checked_level
         from termstruct.results.banded import has_own_bands
 
@@ -125,7 +126,13 @@ def fit(
         with warnings.catch_warnings():
             if earlier is not None:  # Each date's warnings were given when it was new.
                 warnings.simplefilter("ignore", TermstructWarning)
-            files = _fit_files(result, years, level)
+            made = FitFiles(result, years, level)
+            only_added = (
+                saved is earlier
+                and len(kept) == 2
+                and not (drop_after or kept[1].isin(kept[0]).any())
+            )
+            files = (only_added and made.added(folder, saved)) or made.whole()
         # Unless the saved fit had bands, any bands.csv is from `bands`.
         if saved is not None and any(map(has_own_bands, members_in(saved))):
             files.setdefault("bands.csv", None)
@@ -133,7 +140,7 @@ def fit(
         if saved is None:  # If there was no folder to lock, another run may have made it since.
             refuse_loss(folder, fit_in(folder), kept, update)
         # The saved fit goes last, so that a run that is killed before then can simply be repeated.
-        write_all(folder, files | {SAVED_FIT: result})
+        write_all(folder, files | {SAVED_FIT: result}, made.settings)
 
 
 def _updated(
@@ -181,6 +188,7 @@ def _say_notes(result: ts.Fit | ts.JointFit, *known: ts.Quotes) -> None:
 @grouped
 def demo(*, out: flags.Out = Path("termstruct-demo"), overwrite: flags.Overwrite = False) -> None:
     """Fit the shipped prices of Colombian government bonds, with bands for the last day."""
+    from termstruct.cli.fit_files import FitFiles
     from termstruct.results.banded import long_bands
 
     names = " ".join([*_TABLES_AND_CHART, "history.png", "bands.csv", "bands.png"])
@@ -191,44 +199,4 @@ def demo(*, out: flags.Out = Path("termstruct-demo"), overwrite: flags.Overwrite
     post = ts.sample(quotes.at(quotes.dates[-1]), "nelson-siegel", method="importance")
     say(f"\n{post.summary()}")
     bands = {"bands.csv": long_bands(post, years_to(60), 0.9, ["zero"]), "bands.png": post.plot()}
-    write_all(folder, _fit_files(result, None, 0.9) | bands)
-
-
-def _fit_files(
-    result: ts.Fit | ts.JointFit, years: list[float] | None, level: float
-) -> dict[str, Any]:
-    import pandas as pd
-
-    from termstruct.results.banded import usual_maturities
-    from termstruct.results.fit import latest_fitted
-
-    if isinstance(result, ts.Fit):
-        history = result.plot() if len(result.quotes.dates) > 1 else None
-        charts = {"fit.png": latest_fitted(result).plot(), "history.png": history}
-        return _tables(result, years, level) | {"residuals.csv": result.residuals} | charts
-    years = years or max(map(usual_maturities, result.values()), key=len)
-    own = {member: _tables(fit, years, level) for member, fit in result.items()}
-    files = {"residuals.csv": result.residuals, "fit.png": result.plot(), "history.png": None}
-    for name in next(iter(own.values())):
-        tables = {member: x[name] for member, x in own.items() if x[name] is not None}
-        files[name] = pd.concat(tables, names=["member"]) if tables else None
-    return files
-
-
-def _tables(result: ts.Fit, years: list[float] | None, level: float) -> dict[str, Any]:
-    from termstruct.results.banded import has_own_bands, long_bands, usual_maturities
-    from termstruct.results.base import already_checked
-    from termstruct.results.fit import is_policy_path
-    from termstruct.results.fit_workbook import described
-
-    params = result.params.join(result.stats)
-    if "noise_bp" in result.stats:  # only the methods that have standard errors estimate the noise
-        params = params.join(result.std_errors().add_suffix("_se"))
-    files: dict[str, Any] = {
-        "params.csv": params.assign(**described(result)),
-        "curve.csv": result.to_frame(years),
-    }
-    if has_own_bands(result):
-        with already_checked():  # as curve.csv has the same maturities
-            files["bands.csv"] = long_bands(result, years or usual_maturities(result), level)
-    return files | {"policy_path.csv": result.policy_path() if is_policy_path(result) else None}
+    write_all(folder, FitFiles(result, None, 0.9).whole() | bands)

@@ -7,7 +7,6 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from termstruct.array_types import Floats
-from termstruct.curves.processes.forward_spline import SIZE
 from termstruct.errors import FitError, InputError
 from termstruct.estimation.estimate import Estimate, RateReader, Statuses, total_failure
 from termstruct.estimation.estimator import DateSolver, SharedErrors
@@ -58,7 +57,7 @@ class MemberEstimator(ProcessEstimator):
 
     def shared_errors(self, estimate: Estimate, rates: RateReader) -> SharedErrors:
         posterior, slopes = posterior_of(estimate), self.slopes(estimate, rates)
-        whole, common = posterior.roots[:, :SIZE], np.asarray(posterior.shared)
+        whole, common = posterior.curve_roots, np.asarray(posterior.shared)
         variances, axes = np.linalg.eigh(np.nan_to_num(whole @ whole.mT - common @ common.mT))
         own = np.sqrt(np.maximum(variances, 0))[..., None] * axes.mT
         closeness = posterior.scales.closeness.to_numpy()

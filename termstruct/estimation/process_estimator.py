@@ -132,6 +132,7 @@ class ProcessEstimator(Estimator):
             means=fitted.mean,
             roots=fitted.root,
             gains=gains,
+            repeatable=found.shared is None,
             **{name: part for name, part in found._asdict().items() if name != "fitted"},
         )
         marks = pd.DataFrame(
@@ -165,10 +166,15 @@ class ProcessEstimator(Estimator):
         posterior, memory = posterior_of(early), posterior_of(whole).memory
         if memory is None or posterior.memory is not None:
             return early
-        start = dataclasses.replace(early, posterior=posterior_of(whole).afresh())
-        again = self.run(quotes, None, start)
+        again = self.repeated(quotes, whole)
         # If the model smooths, the early curves had used the later quotes.
         return again if getattr(self.model, "smooth", False) else with_memory(early, again)
+
+    def repeated(self, quotes: QuoteArrays, like: Estimate) -> Estimate:
+        """Fit some quotes from the start, with the effects and any learnt scales of another fit."""
+        return self.run(
+            quotes, None, dataclasses.replace(like, posterior=posterior_of(like).afresh())
+        )
 
     def spans(self, quotes: QuoteArrays, estimate: Estimate) -> Floats:
         """Each date's shortest and longest maturity. The dynamic model counts other dates too."""
@@ -193,7 +199,7 @@ class ProcessEstimator(Estimator):
             return jax.jacrev(lambda *x: jnp.atleast_1d(rates(self.model.curves(*x))))(*date)
 
         slopes = np.asarray(jax.lax.map(read, self._by_date(posterior), batch_size=64))
-        by_date = np.split(posterior.gains, quotes.offsets[1:-1])
+        by_date = np.split(posterior.complete.gains, quotes.offsets[1:-1])
         moves = np.concatenate(
             [gains @ date.T for gains, date in zip(by_date, slopes, strict=True)]
         )
@@ -208,7 +214,7 @@ class ProcessEstimator(Estimator):
         residuals: WeightedErrors,
     ) -> LinearErrors:
         posterior = posterior_of(estimate)
-        moves = posterior.roots[:, :SIZE].mT @ self.slopes(estimate, rates)
+        moves = posterior.curve_roots.mT @ self.slopes(estimate, rates)
         return LinearErrors(moves, posterior.typical_noise, posterior.dof)
 
     def slopes(self, estimate: Estimate, rates: RateReader) -> Floats:
@@ -310,7 +316,8 @@ class FilterSolver(DateSolver):
     def __init__(
         self, quotes: QuoteArrays, estimator: ProcessEstimator, estimate: Estimate
     ) -> None:
-        self.quotes, self.estimator, self.posterior = quotes, estimator, posterior_of(estimate)
+        self.quotes, self.estimator = quotes, estimator
+        self.posterior = posterior_of(estimate).complete
 
     def solve(self, rates: Array) -> Array:
         changes = Requoted.of(self.quotes, rates).yields[0] - self.quotes.yields[0]

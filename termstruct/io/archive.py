@@ -49,8 +49,16 @@ def save(path: PathLike, content: Any, take_apart: TakeApart) -> None:
     ):
         archive.writestr(SAVED_DOCUMENT, json.dumps(document))
         for number, array in enumerate(encoder.arrays):
+            archive.compression = _compression(array)
             with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, array, allow_pickle=False)
+
+
+def _compression(array: np.ndarray) -> int:
+    """Estimates have random digits. Deflating them would take most of the time, and save little."""
+    sample = array.flat[(middle := array.size // 2) : middle + 2**13].tobytes()
+    shrinks = len(zlib.compress(sample, 1)) < 0.8 * len(sample)
+    return zipfile.ZIP_DEFLATED if shrinks else zipfile.ZIP_STORED
 
 
 def load(
@@ -102,7 +110,8 @@ def flatten(content: Any) -> list[Any]:
 def _any_dataclass(value: object) -> tuple[str, dict[str, Any]] | None:
     if not dataclasses.is_dataclass(value):
         return None
-    return type(value).__name__, {f.name: getattr(value, f.name) for f in dataclasses.fields(value)}
+    names = [field.name for field in dataclasses.fields(value) if field.compare]
+    return type(value).__name__, {name: getattr(value, name) for name in names}
 
 
 class _Encoder:

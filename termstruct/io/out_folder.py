@@ -21,6 +21,7 @@ from termstruct.io.tables.source import is_saved_result
 
 _RECORD = ".termstruct-files.json"
 _LOCK = ".termstruct.lock"
+_SEAL = ".seal"  # in the record, beside the names of files
 
 
 @dataclasses.dataclass
@@ -89,11 +90,12 @@ class OutFolder:
                     f"--overwrite to replace {it}.{update}"
                 )
 
-    def write(self, files: Mapping[str, Any]) -> list[str]:
+    def write(self, files: Mapping[str, Any], settings: str | None = None) -> list[str]:
         """Write files by name, and return the names of the earlier files that were removed.
 
         A content of None marks a file that the command writes on other runs but not on this one.
-        The files take their places in order, and only when all of them are ready.
+        The files take their places in order, and only when all of them are ready. `settings`
+        describes how they were made, for `is_as_left`.
         """
         names = [name for name, content in files.items() if content is not None]
         with self.locked(names, make=True):
@@ -109,8 +111,14 @@ class OutFolder:
             stale = [name for name in files if name not in new and (self.path / name).exists()]
             stale = [name for name in stale if not self._is_among(name, self.inputs)]
             removed = [name for name in stale if self._remove(name, record)]
+            new |= {} if settings is None else {_SEAL: _seal(new, settings)}
             self._keep({name: x for name, x in record.items() if name not in removed} | new)
         return removed
+
+    def is_as_left(self, names: Iterable[str], settings: str) -> bool:
+        """Whether one whole run wrote all these files and no others, with these settings."""
+        hashes = {name: _hash(self.path / name) for name in names}
+        return self._record.get(_SEAL) == _seal(hashes, settings)
 
     def continues(self, name: str) -> bool:
         """Whether this file is the saved result that the run carries on from."""
@@ -155,6 +163,10 @@ class OutFolder:
             "if it is out of date."
         )
         return False
+
+
+def _seal(hashes: Mapping[str, str], settings: str) -> str:
+    return hashlib.sha256(json.dumps([settings, hashes], sort_keys=True).encode()).hexdigest()
 
 
 def _hash(path: Path) -> str:

@@ -2,11 +2,12 @@
 
 import itertools
 import os
+import shutil
 from collections.abc import Iterable, Mapping
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -48,6 +49,18 @@ def check_suffix(path: PathLike, own: str, remedy: str) -> None:
         )
 
 
+class Appended(NamedTuple):
+    """The rows to add to a CSV file that has the same columns."""
+
+    file: Path
+    rows: pd.DataFrame
+
+    def __call__(self, path: PathLike) -> None:
+        """Write a copy of the file with the rows at its end."""
+        shutil.copyfile(self.file, path)
+        _to_csv(self.rows, path, mode="a", header=False)
+
+
 def write(content: Any, path: PathLike) -> None:
     """Write a DataFrame as CSV, a mapping of DataFrames as a workbook, a string, or a figure.
 
@@ -74,13 +87,22 @@ def write_csv(table: pd.DataFrame, path: PathLike) -> None:
 
     Text that a spreadsheet would run as a formula gets a leading apostrophe.
     """
+    with replacing(path) as scratch:
+        _to_csv(table, scratch)
+
+
+def csv_header(table: pd.DataFrame) -> str:
+    """The first line that `write_csv` would write."""
+    return _to_csv(table.iloc[:0], None)
+
+
+def _to_csv(table: pd.DataFrame, path: PathLike | None, **options: Any) -> Any:
     table = table.reset_index(drop=table.index.names == [None])
     table = table.set_axis(_as_text(table.columns.to_series().astype(str)), axis=1)
     for i, (_, column) in enumerate(table.items()):
         if column.dtype.kind == "O":
             table.isetitem(i, _as_text(column).to_numpy())
-    with replacing(path) as scratch:
-        table.to_csv(scratch, index=False, float_format="%.12g", lineterminator="\n")
+    return table.to_csv(path, index=False, float_format="%.12g", lineterminator="\n", **options)
 
 
 def write_xlsx(

@@ -396,6 +396,14 @@ class Fit(QuotedResult):
         index = pd.MultiIndex.from_product([stats.index, years], names=["date", "maturity"])
         return pd.DataFrame({**columns, "extrapolated": ~inside.ravel()}, index)
 
+    def save(self, path: PathLike) -> None:
+        """Write the fit and its inputs to one file, which `termstruct.load` opens.
+
+        The usual suffix is .tsz. That of another format, such as .xlsx or .csv, is refused.
+        """
+        # With its prices, so that no update has to price the old dates.
+        QuotedResult.save(dataclasses.replace(self, _known_prices=self._priced), path)
+
     def to_excel(
         self, path: PathLike, maturities: ArrayLike | None = None, *, residuals: bool = True
     ) -> None:

@@ -13,9 +13,12 @@ from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from termstruct.estimation.abridging import abridged, restored
 from termstruct.io import archive
 from termstruct.io.output import PathLike
 from termstruct.registry import MODELS, locate
+
+_OF_A_FIT = "quotes", "estimator", "estimate"
 
 
 class Record(NamedTuple):
@@ -43,6 +46,13 @@ def records() -> dict[str, Record]:
     return found
 
 
+def _with_estimate(change: Callable[..., Any], fields: dict[str, Any]) -> dict[str, Any]:
+    """A record's fields. If they are those of a fit, its estimate is changed."""
+    if not all(key in fields for key in _OF_A_FIT):
+        return fields
+    return fields | {"estimate": change(*(fields[key] for key in _OF_A_FIT))}
+
+
 def write(result: object, path: PathLike) -> None:
     """Save a result."""
     tags = {record.cls: tag for tag, record in records().items()}
@@ -50,7 +60,8 @@ def write(result: object, path: PathLike) -> None:
     def take_apart(value: object) -> tuple[str, dict[str, Any]] | None:
         if (tag := tags.get(type(value))) is None:
             return None
-        return tag, {key: getattr(value, name) for key, name in records()[tag].fields.items()}
+        fields = {key: getattr(value, name) for key, name in records()[tag].fields.items()}
+        return tag, _with_estimate(abridged, fields)
 
     archive.save(path, result, take_apart)
 
@@ -66,7 +77,7 @@ def read(path: PathLike, upgrade: Callable[[str, dict], Any]) -> tuple[object, i
         values = values if version == archive.VERSION else upgrade(tag, values)
         if not isinstance(values, dict):
             return values
-        cls, fields, build = records()[tag]
+        (cls, fields, build), values = records()[tag], _with_estimate(restored, values)
         if build is not None:
             return build(*(values[key] for key in fields))
         return cls(**{fields[key]: value for key, value in values.items()})

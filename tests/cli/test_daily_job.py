@@ -19,6 +19,7 @@ import termstruct as ts
 from termstruct.api.examples import DATA
 from termstruct.cli import curves
 from termstruct.cli.console import with_flags
+from termstruct.cli.fit_files import FitFiles
 from termstruct.cli.main import app
 from termstruct.io.out_folder import OutFolder
 
@@ -85,10 +86,8 @@ def test_a_run_that_would_drop_saved_dates_is_refused_before_the_work(monkeypatc
 
 def test_a_folder_that_another_run_made_meanwhile_keeps_its_dates(monkeypatch):
     Path("out").rename("other")
-    files = curves._fit_files
-    monkeypatch.setattr(
-        curves, "_fit_files", lambda *given: Path("other").rename("out") and files(*given)
-    )
+    files = FitFiles.whole
+    monkeypatch.setattr(FitFiles, "whole", lambda self: Path("other").rename("out") and files(self))
     with pytest.raises(ts.InputError, match="would drop"):
         run(f"{FIT} --model kernel-ridge --date {DAYS[3]}")
     assert saved_days() == DAYS[:2]

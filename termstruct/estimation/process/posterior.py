@@ -1,8 +1,9 @@
 """A Gaussian process's posterior on each date, and what it says of any quote."""
 
 import dataclasses
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple, Self
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property, partial
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -56,6 +57,24 @@ class _Discounted(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
+class Omitted:
+    """The first dates of a posterior, whose `roots`, `gains` and `own_loadings` were not saved.
+
+    Attributes:
+        curve_roots: The part of their roots that bands need.
+        quotes, bonds: The rows that are missing from the gains, and from the loadings.
+        recover: Computes a posterior that starts with these dates, and omits nothing.
+    """
+
+    curve_roots: Floats
+    quotes: int
+    bonds: int
+    recover: "Callable[[], ProcessPosterior] | None" = dataclasses.field(
+        default=None, compare=False
+    )
+
+
+@dataclasses.dataclass(frozen=True)
 class ProcessPosterior:
     """The posterior of the curve and the effects. Arrays have one row per date, NaN if it failed.
 
@@ -75,6 +94,8 @@ class ProcessPosterior:
         memory: What the dynamic model knows after the last of these dates.
         shared: In a joint fit, the response of the curve's coefficients to the normals that all
             the members share. `roots` includes this error.
+        repeatable: Whether fitting these dates again, at the same scales, would give the same.
+        omitted: Any first dates that three of these arrays lack. `complete` has them all.
     """
 
     model: GaussianProcess
@@ -92,33 +113,86 @@ class ProcessPosterior:
     own_loadings: np.ndarray | None = None
     memory: Memory | None = None
     shared: Floats | None = None
+    repeatable: bool = False
+    omitted: Omitted | None = None
 
     @property
     def _by_date(self) -> list[str]:
-        names = ["par_betas", "means", "roots", "dof", "spans", "shared"]
+        names = ["par_betas", "means", "dof", "spans", "shared"]
         return [name for name in names if getattr(self, name) is not None]
+
+    @property
+    def _details(self) -> dict[str, int]:
+        """The large arrays, and the rows that each omits."""
+        lack = self.omitted or Omitted(np.empty(0), 0, 0)
+        rows = {"roots": len(lack.curve_roots), "gains": lack.quotes, "own_loadings": lack.bonds}
+        return {name: count for name, count in rows.items() if getattr(self, name) is not None}
+
+    @property
+    def curve_roots(self) -> Floats:
+        """The response of the curve's coefficients to independent standard normals."""
+        if self.omitted is None:
+            return self.roots[:, :SIZE]
+        early = self.omitted.curve_roots
+        return np.concatenate([early, self.roots[:, :SIZE, : early.shape[-1]]])
+
+    @cached_property
+    def complete(self) -> Self:
+        """This posterior with nothing omitted, which may take a pass over the first dates."""
+        if self.omitted is None:
+            return self
+        assert self.omitted.recover is not None, "it is set on loading"
+        early, found = self.omitted.recover(), dict[str, Any](omitted=None)
+        for name, count in self._details.items():
+            found[name] = np.concatenate([getattr(early, name)[:count], getattr(self, name)])
+        return dataclasses.replace(self, **found)
+
+    def abridged(self, days: int, quotes: int) -> Self:
+        """This posterior, omitting at least its first `days`, which have this many quotes."""
+        known = self._details
+        if days <= known["roots"]:
+            return self
+        bonds = 0 if self.own is None else int(self.own.date.isin(self.scales.index[:days]).sum())
+        counts = {"roots": days, "gains": quotes, "own_loadings": bonds}
+        found: dict = {name: getattr(self, name)[counts[name] - known[name] :] for name in known}
+        omitted = Omitted(self.curve_roots[:days, :, :SIZE], quotes, bonds)
+        return dataclasses.replace(self, omitted=omitted, **found)
 
     @classmethod
     def joined(cls, parts: Sequence[Self]) -> Self:
         """Concatenate the dates of posteriors, each of which carried on from the one before."""
-        arrays = [*parts[-1]._by_date, "gains"]
         found: dict = {"scales": pd.concat([part.scales for part in parts])}
         if parts[-1].own is not None:
-            arrays.append("own_loadings")
             found["own"] = pd.concat([part.own for part in parts], ignore_index=True)
-        found |= {name: np.concatenate([getattr(part, name) for part in parts]) for name in arrays}
-        return dataclasses.replace(parts[-1], **found)
+        for name in (*parts[-1]._by_date, *parts[-1]._details):
+            found[name] = np.concatenate([getattr(part, name) for part in parts])
+        repeatable = all(part.repeatable for part in parts) and not parts[-1]._smoothed
+        return dataclasses.replace(
+            parts[-1], repeatable=repeatable, omitted=parts[0].omitted, **found
+        )
+
+    @property
+    def _smoothed(self) -> bool:
+        return getattr(self.model, "smooth", False)
 
     def restricted(self, days: Ints, rows: Ints) -> Self:
         """The posterior on the dates at `days`, whose quotes are at `rows`."""
         found: dict = {name: getattr(self, name)[days] for name in self._by_date}
-        found |= {"scales": self.scales.iloc[days], "gains": self.gains[rows]}
-        if self.own is not None and self.own_loadings is not None:
-            kept = self.own.date.isin(found["scales"].index).to_numpy()
-            found["own"] = self.own[kept].reset_index(drop=True)
-            found["own_loadings"] = self.own_loadings[kept]
+        found["scales"], places = self.scales.iloc[days], {"roots": days, "gains": rows}
+        if self.own is not None:
+            places["own_loadings"] = np.flatnonzero(self.own.date.isin(found["scales"].index))
+            found["own"] = self.own.iloc[places["own_loadings"]].reset_index(drop=True)
         if np.isfinite(self.dof[days.max() + 1 :]).any():  # The memory is of a later date.
             found["memory"] = None
+        # Only the first dates are fitted without the rest.
+        first = np.array_equal(days, range(len(days))) and not self._smoothed
+        found |= {"repeatable": self.repeatable and first, "omitted": None}
+        if days.min() < (lack := self._details)["roots"]:
+            recover = partial(_restricted, self, days, rows)
+            bonds = len(places.get("own_loadings", ()))
+            found["omitted"] = Omitted(self.curve_roots[days], len(rows), bonds, recover)
+            places = {name: x[:0] for name, x in places.items()}
+        found |= {name: getattr(self, name)[places[name] - count] for name, count in lack.items()}
         return dataclasses.replace(self, **found)
 
     def afresh(self) -> Self:
@@ -158,14 +232,14 @@ class ProcessPosterior:
         """The standard deviation of each quote's continuous yield, but for any extrapolation."""
         found, years = np.full(len(quotes), np.nan), quotes.column("years")
         values, places = self.effects.values(quotes, self.par_betas), self._own_rows(quotes)
-        unexplained = self._of_own("variance", places, 1.0)
+        unexplained, whole = self._of_own("variance", places, 1.0), self.complete
         for date in self._discounted(quotes):
             rows, durations, scales = date.rows, date.durations, dict(self.scales.iloc[date.day])
             design, sds = self.effects.design(values[rows], years[rows]), own_sds(scales, durations)
             # The response of each yield to the normals that the date's root multiplies.
-            loadings = np.hstack([date.slopes, design]) @ self.roots[date.day]
-            if self.own_loadings is not None:
-                loadings += (sds * (places[rows] >= 0))[:, None] * self.own_loadings[places[rows]]
+            loadings = np.hstack([date.slopes, design]) @ whole.roots[date.day]
+            if whole.own_loadings is not None:
+                loadings += (sds * (places[rows] >= 0))[:, None] * whole.own_loadings[places[rows]]
             variances = np.sum(loadings**2, axis=1) + sds**2 * unexplained[rows]
             found[rows] = np.sqrt(variances + _noise(scales, durations))
         return found
@@ -191,6 +265,10 @@ class ProcessPosterior:
     def _of_own(self, name: str, places: Ints, prior: float) -> Floats:
         """A column of `own` at these rows. A new bond has the prior's value."""
         return np.append([] if self.own is None else self.own[name], prior)[places]
+
+
+def _restricted(whole: ProcessPosterior, days: Ints, rows: Ints) -> ProcessPosterior:
+    return whole.complete.restricted(days, rows)
 
 
 def _noise(scales: dict, durations: Floats) -> Floats:

@@ -26,6 +26,7 @@ from termstruct.estimation.process.observations import Covariates, Payments, dis
 from termstruct.estimation.process.pooling import Reply
 from termstruct.estimation.process.scales import Hyperprior
 from termstruct.numerics.scoring import scoring_step
+from termstruct.numerics.whitening import whitening
 from termstruct.runtime.batched import batched
 
 Linear = tuple[Array, Array]
@@ -41,7 +42,7 @@ class Fitted(NamedTuple):
 
     Attributes:
         mean: The curve's coefficients, and then the effects'.
-        root: A square root of their covariance.
+        root: A square root of their covariance, in which the curve has the first normals alone.
         gains: For each quote, the derivatives of the curve's coefficients in its continuous yield.
         outliers: Which quotes were discounted.
         gaps, scores: Each quote's own effect, as a rate, and the z-score of that.
@@ -173,7 +174,8 @@ class DateModel:
         curve_root, sizes, sds = jnp.linalg.cholesky(curve), jnp.sqrt(effects), jnp.sqrt(noise)
         design = jnp.hstack([rows @ curve_root, self.covariates.design * sizes]) / sds[:, None]
         targets, unit = (targets - rows @ self.flat) / sds, jnp.eye(design.shape[1])
-        root = solve_triangular(jnp.linalg.cholesky(unit + design.T @ design), unit, lower=True).T
+        # In reverse order the root is lower triangular, so the curve has normals of its own.
+        root = jnp.flip(whitening(jnp.flip(unit + design.T @ design))[0].T)
         whitened = design @ root
         mean = targets @ whitened
         fit = mean, unit, targets - whitened @ mean, jnp.sum(whitened**2, axis=1)
