@@ -1,56 +1,71 @@
 """The Gaussian processes' time and memory on US bonds, and the cost of one day's update."""
 
-import copy
+import os
+import shutil
 import subprocess
 import sys
 import warnings
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
-from common import peak_gb, warm
+import numpy as np
+import pandas as pd
+from common import US_BONDS, peak_gb, timed, warm
 from thin_markets import DYNAMIC, us_bonds
 
 import termstruct as ts
-from termstruct.market.quotes import arrays_of
 
-MODELS = {
-    "gaussian-process": ts.GaussianProcess(),
-    DYNAMIC: ts.DynamicGaussianProcess(),
-    "smoothed": ts.DynamicGaussianProcess(smooth=True),
-}
+TURNS = 3
 
 
-def whole_history(name, dates):
-    """Run in a process of its own, so that the peak memory is this job's."""
-    quotes = us_bonds(-dates)
-    seconds, compiling, _ = warm(lambda: ts.fit(quotes, MODELS[name]).stats, repeats=1)
-    memory = peak_gb()
+def whole_history():
+    """The models take turns on 512 dates. The peak memory is that of the largest so far."""
+    quotes = us_bonds(-512)
     peer = warm(lambda: ts.fit(quotes, "svensson").stats)[0]
-    print(
-        f"{name}, {dates:,} dates: {seconds:.1f} s, {seconds / peer:.0f} times Svensson's "
-        f"{peer:.2f} s; {compiling:.0f} s to compile; {memory:.2f} GB"
-    )
+    for model in "gaussian-process", DYNAMIC, ts.DynamicGaussianProcess(smooth=True):
+        seconds, compiling, _ = warm(lambda x=model: ts.fit(quotes, x).stats, repeats=2)
+        print(
+            f"{model}: {seconds:.1f} s, {seconds / peer:.0f} times Svensson's {peer:.2f} s; "
+            f"{compiling:.0f} s to compile; {peak_gb():.2f} GB",
+            flush=True,
+        )
 
 
-def one_more_day():
-    """The same day is added to a short fit and to a long one."""
-    quotes = us_bonds()
+def daily_job(folder):
+    """The command adds the same day to a short history and to a long one, with kept code."""
+    bonds = pd.read_csv(US_BONDS)
+    dates, kept = np.sort(bonds.date.unique()), {"TERMSTRUCT_COMPILE_CACHE": str(folder / "code")}
 
-    def days(first, last):
-        return ts.Quotes(arrays_of(quotes).on(list(range(first, last))))
+    def fit(days, *flags):
+        bonds[bonds.date.isin(days)].to_csv(folder / "bonds.csv", index=False)
+        line = [
+            sys.executable,
+            "-m",
+            "termstruct",
+            "fit",
+            "bonds.csv",
+            "--convention",
+            "us-treasury",
+        ]
+        options = {"cwd": folder, "env": os.environ | kept, "capture_output": True, "check": True}
+        return timed(lambda: subprocess.run([*line, *flags], **options))[0]
 
-    fits = {100: ts.fit(days(1400, 1500), DYNAMIC)}
-    fits[1500] = ts.fit(days(0, 100), DYNAMIC).update(days(100, 1500))
-    for size, fit in fits.items():
-        seconds = warm(lambda fit=fit: fit.update(days(1500, 1501)), repeats=5)[0]
-        copying = warm(lambda fit=fit: copy.deepcopy(fit), repeats=5)[0]
-        print(f"after {size:,} days: {1e3 * seconds:.0f} ms; a copy takes {1e3 * copying:.0f} ms")
+    def update(size):
+        shutil.copytree(folder / str(size), folder / "today", dirs_exist_ok=True)
+        return fit(dates[-1:], "--update", "today/fit.tsz", "--out", "today")
+
+    sizes = 30, len(dates) - 1
+    for size in sizes:
+        fit(dates[-1 - size : -1], "--model", DYNAMIC, "--out", str(size))
+    seconds = np.array([[*map(update, sizes)] for _ in range(1 + TURNS)])[1:]
+    for size, own in zip(sizes, seconds.T, strict=True):
+        saved = (folder / str(size) / "fit.tsz").stat().st_size / 1e6
+        print(f"an update after {size:,} days: {np.median(own):.1f} s; the file had {saved:.1f} MB")
+    print(f"ratios: {(seconds[:, 1] / seconds[:, 0]).round(2)}")
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ts.TermstructWarning)
-    if len(sys.argv) > 1:
-        whole_history(sys.argv[1], int(sys.argv[2]))
-    else:
-        for name in MODELS:
-            for dates in (1536,) if name == "smoothed" else (768, 1536):
-                subprocess.run([sys.executable, __file__, name, str(dates)], check=True)
-        one_more_day()
+    whole_history()
+    with TemporaryDirectory() as name:
+        daily_job(Path(name))

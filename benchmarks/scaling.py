@@ -1,30 +1,57 @@
-"""Ten times the dates."""
+"""Ten times the dates. Each model runs in a process of its own, which gives its peak memory."""
 
 from __future__ import annotations
 
+import subprocess
+import sys
+import warnings
+
+import numpy as np
 import pandas as pd
-from common import US_BONDS, peak_gb, warm
+from common import US_BONDS, peak_gb, timed, treasury_bonds
 
 import termstruct as ts
 
+# The shorter history's dates, and the turns that the two histories take.
+JOBS = {"svensson": (1536, 5), "gaussian-process": (512, 2), "dynamic-gaussian-process": (512, 1)}
 
-def main() -> None:
-    bonds, seconds = pd.read_csv(US_BONDS, parse_dates=["date", "maturity"]), []
-    for copies in (1, 10):
-        moved = (pd.DateOffset(years=8 * k) for k in range(copies))
-        frame = pd.concat(
+
+def history(dates: int, copies: int) -> ts.Quotes:
+    """The last dates of US bonds, and copies of them eight years apart."""
+    bonds = pd.read_csv(US_BONDS, parse_dates=["date", "maturity"])
+    bonds = bonds[bonds.date.isin(np.sort(bonds.date.unique())[-dates:])]
+    moved = (pd.DateOffset(years=8 * k) for k in range(copies))
+    # Each copy has the same bonds, which the dynamic model then finds again with new maturities.
+    return treasury_bonds(
+        pd.concat(
             [bonds.assign(date=bonds.date + by, maturity=bonds.maturity + by) for by in moved]
         )
-        quotes = ts.Quotes.from_bonds(frame, settlement_days=0, move_payments=False)
-        del frame
-        seconds.append(
-            warm(lambda q=quotes: ts.fit(q, progress=False).stats, 2 if copies == 1 else 1)[0]
-        )
+    )
+
+
+def main(model: str) -> None:
+    warnings.simplefilter("ignore", ts.TermstructWarning)
+    dates, turns = JOBS[model]
+    short, long = history(dates, 1), history(dates, 10)
+
+    def seconds(quotes: ts.Quotes) -> float:
+        return timed(lambda: ts.fit(quotes, model, progress=False).stats)[0]
+
+    for quotes in (short, long)[
+        : 1 + (turns > 1)
+    ]:  # to compile; the filter's blocks have one shape
+        seconds(quotes)
+    pairs = np.array([(seconds(short), seconds(long)) for _ in range(turns)])
+    ratios, (tenth, whole) = pairs[:, 1] / pairs[:, 0], np.median(pairs, axis=0)
     print(
-        f"{len(quotes.dates):,} dates of bonds: {seconds[1] / seconds[0]:.1f} times as long as a "
-        f"tenth; {peak_gb():.2f} GB"
+        f"{model}, {10 * dates:,} dates: {whole:.1f} s against {tenth:.2f} s, {np.median(ratios):.1f} "
+        f"times (from {ratios.min():.1f} to {ratios.max():.1f}); {peak_gb():.1f} GB"
     )
 
 
 if __name__ == "__main__":
-    main()
+    if sys.argv[1:]:
+        main(sys.argv[1])
+    else:
+        for name in JOBS:
+            subprocess.run([sys.executable, __file__, name], check=True)

@@ -21,6 +21,9 @@ if "jax" in sys.modules:
 else:
     os.environ["JAX_ENABLE_X64"] = "1"
 
+# JAX would claim 75% of a GPU at once, which leaves nothing for a second job or worker.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+
 
 def _plot_curve(*arguments: object) -> object:
     """Plot a curve. Like every public name, the code for it is loaded only when it is used."""

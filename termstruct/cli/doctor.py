@@ -1,6 +1,8 @@
 """The command that describes the installation."""
 
+import os
 import platform
+import threading
 import warnings
 from importlib import metadata
 from typing import Annotated
@@ -26,8 +28,12 @@ _PACKAGES = (
 
 def doctor(
     benchmark: Annotated[
-        bool, typer.Option("--benchmark", help="Also time some fits of simulated quotes.")
+        bool,
+        typer.Option(
+            "--benchmark", help="Also check each kind of job against the CPU, and time it."
+        ),
     ] = False,
+    minutes: Annotated[float, typer.Option(min=0.1, help="When the benchmark stops.")] = 7.5,
 ) -> None:
     """Print the devices, the precision and the versions in use."""
     import jax
@@ -52,17 +58,40 @@ def doctor(
     for name, value in lines.items():
         say(f"{name:<15}{value}")
     if benchmark:
-        _report_speed(beside_cpu=jax.default_backend() != "cpu")
+        raise typer.Exit(_benchmark(minutes))
 
 
-def _report_speed(beside_cpu: bool) -> None:
-    """Print a Markdown table, with a row as each job ends."""
-    from termstruct.cli.benchmark import timings
+def _benchmark(minutes: float) -> int:
+    """Print a Markdown table, with a row as each trial ends. Returns the exit status."""
+    from termstruct.cli.benchmark import Trial, trials
+    from termstruct.cli.benchmark_jobs import jobs
 
-    heads = ["Job", "Dates", "First call, s", "Later calls, ms per date"]
-    heads += ["Times as fast as the CPU"] if beside_cpu else []
-    say(f"\n| {' | '.join(heads)} |\n|{'---|' * len(heads)}")
-    with warnings.catch_warnings(action="ignore", category=TermstructWarning):
-        for job, dates, first, warm, on_cpu in timings(beside_cpu):
-            ratio = "" if on_cpu is None else f" {on_cpu / warm:.1f} |"
-            say(f"| {job} | {dates:,} | {first:.1f} | {1e3 * warm / dates:.3g} |{ratio}")
+    wanted, done = jobs(), list[Trial]()
+
+    def verdict() -> int:
+        failed = sum(bool(x.failure) for x in done)
+        say(f"\n{len(done) - failed} trials passed and {failed} failed, of {3 * len(wanted)}.")
+        if len(done) < 3 * len(wanted):
+            checked = f"{min(len(done), len(wanted))} of the {len(wanted)} jobs were checked"
+            say(f"Time ran out, and {checked}. Run it again on the kept code, or raise --minutes.")
+        return int(failed > 0 or len(done) < len(wanted))
+
+    # Neither the compiler nor compiled code can be interrupted, so the process itself must end.
+    alarm = threading.Timer(60 * minutes, lambda: os._exit(verdict()))
+    alarm.start()
+    say("\n| Job | Size | CPU, s | Devices, s | Times as fast | Gap, bp | Check |\n|" + "---|" * 7)
+    try:
+        with warnings.catch_warnings(action="ignore", category=TermstructWarning):
+            for trial in trials(wanted):
+                job, size, gap, seconds, failure = trial
+                figures = [*seconds, seconds[0] / seconds[1], gap] if len(seconds) > 1 else seconds
+                cells = [
+                    *(f"{x:.3g}" for x in figures),
+                    *[""] * (4 - len(figures)),
+                    failure or "ok",
+                ]
+                say(f"| {job.name} | {size:,} {job.unit} | {' | '.join(cells)} |")
+                done.append(trial)
+    finally:
+        alarm.cancel()
+    return verdict()

@@ -17,6 +17,8 @@ from jax import Array
 from jax.scipy.special import gammaln
 from numpy.polynomial import Polynomial
 
+from termstruct.numerics.rare import when
+
 _FAR = 30.0  # beyond this radius in (order, argument), the expansion is good to 1e-12
 _TERMS = 48  # enough terms of the power series inside that radius
 
@@ -56,10 +58,8 @@ def _with_slopes(order: Array, z: Array) -> Array:
     near = order**2 + z**2 < _FAR**2
     far = evaluate(_expansion, jnp.where(near, _FAR, z))
     # The series is the costly part, and daily data seldom need it.
-    return jax.lax.cond(
-        near.any(),
-        lambda: jnp.where(near, evaluate(_series, jnp.where(near, z, 1.0)), far),
-        lambda: far,
+    return when(
+        near.any(), lambda: jnp.where(near, evaluate(_series, jnp.where(near, z, 1.0)), far), far
     )
 
 

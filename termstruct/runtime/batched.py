@@ -132,9 +132,7 @@ class Batched:
     def _compute(self, job: Execution, args: tuple) -> Any:
         if job.executor is None:
             return self.run(job.device, args)
-        # The partial hides the arguments from Dask, which would mistake their tuples for tasks.
-        task = functools.partial(self.run, job.device, args)
-        return job.executor.submit(task, pure=False).result()
+        return job.on_a_worker(self.run, job.device, args)
 
     def run(self, device: Any, args: tuple) -> Any:
         """Run in this process, with one transfer to the devices and one back."""
@@ -157,10 +155,18 @@ class Batched:
         function = functools.partial(self._over_dates, used[0].platform, mesh)
         signature = Signature(static, structure, kinds, used, effort)
         program = programs.program_of(self, function, signature)
-        if length > 1 and program.memory > devices.budget(used[0]):
-            return self._in_halves(device, args, length)
-        with devices.reserving(program.memory, used):
-            return program([np.asarray(x) if isinstance(x, jax.Array) else x for x in leaves])
+        # A GPU's solvers take workspaces that the program's own plan leaves out.
+        memory = program.memory * (2 if self.lapack and used[0].platform != "cpu" else 1)
+        if length == 1 or memory <= devices.budget(used[0]):
+            try:
+                with devices.reserving(memory, used):
+                    return program(
+                        [np.asarray(x) if isinstance(x, jax.Array) else x for x in leaves]
+                    )
+            except jax.errors.JaxRuntimeError as error:  # Other processes may hold the memory.
+                if length == 1 or "RESOURCE_EXHAUSTED" not in str(error):
+                    raise
+        return self._in_halves(device, args, length)
 
     def _in_halves(self, device: Any, args: tuple, length: int) -> Any:
         static, shared, dates = self._split(args)

@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import contextvars
 import functools
 import math
 import os
@@ -23,6 +24,7 @@ _USUAL_MEMORY = 2**33  # what a device that does not say is taken to have
 _REPLICATED, _BY_DATE = PartitionSpec(), PartitionSpec("dates")
 _SHARE = 0.5  # of a device's memory, which leaves room for the user's own arrays
 
+_sharers = contextvars.ContextVar("processes that share this machine's devices", default=1)
 _freed = threading.Condition()
 _in_use: collections.Counter[Any] = collections.Counter()
 
@@ -52,7 +54,7 @@ def scale(devices: Sequence[Any]) -> int:
     if devices[0].platform == "cpu":
         return 1
     least = min((device.memory_stats() or {}).get("bytes_limit", 0) for device in devices)
-    per_device = np.clip(least / 4 / _CHUNK_BYTES, 1, _LARGEST_SCALE)
+    per_device = np.clip(least / _sharers.get() / 4 / _CHUNK_BYTES, 1, _LARGEST_SCALE)
     return 2 ** int(math.log2(per_device)) * len(devices)
 
 
@@ -95,7 +97,16 @@ def shard(chunk: Callable[[Any, Any], Any], mesh: Mesh | None) -> Callable[[Any,
 
 def budget(device: Any) -> int:
     """The bytes that calls may use on a device at any one time."""
-    return int(_SHARE * devices.memory(device))
+    return int(_SHARE * devices.memory(device) / _sharers.get())
+
+
+def as_one_of(sharers: int, function: Callable[..., Any], *args: Any) -> Any:
+    """Call a function in one of several processes, which plans for its own share of the memory."""
+    token = _sharers.set(sharers)
+    try:
+        return function(*args)
+    finally:
+        _sharers.reset(token)
 
 
 @contextlib.contextmanager

@@ -4,6 +4,7 @@ A job gives each core its own dates, and its matrices are small. BLAS's threads 
 for the cores, which makes a Gaussian process three times as slow. So a job keeps BLAS to one.
 """
 
+import collections
 import contextlib
 import contextvars
 import dataclasses
@@ -36,7 +37,7 @@ class Executor(Protocol):
         """Run a function on a worker, and return its future."""
 
     def nthreads(self) -> Mapping[str, int]:
-        """The number of threads of each worker."""
+        """The number of threads of each worker, by its address."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,7 +68,20 @@ class Execution:
     @functools.cached_property
     def _remote_worker(self) -> tuple[int, int]:
         """One worker speaks for all. One with less memory splits the chunks that it cannot hold."""
-        task = functools.partial(_capacity, self.device)
+        return self.on_a_worker(_capacity, self.device)
+
+    @functools.cached_property
+    def _sharers(self) -> int:
+        """The most workers on one machine."""
+        hosts = collections.Counter(
+            address.rpartition(":")[0] for address in self.executor.nthreads()
+        )
+        return max(hosts.values(), default=1)
+
+    def on_a_worker(self, function: Callable[..., Any], *args: Any) -> Any:
+        """The result of a function, from the cluster."""
+        # The partial hides the arguments from Dask, which would mistake their tuples for tasks.
+        task = functools.partial(devices.as_one_of, self._sharers, function, *args)
         return self.executor.submit(task, pure=False).result()
 
 

@@ -17,7 +17,7 @@ Item = TypeVar("Item")
 Output = TypeVar("Output")
 Carry = TypeVar("Carry")
 
-_MAX_THREADS = 8  # each thread holds a chunk in memory, and beyond this the GIL limits the speed
+_MAX_THREADS = 16  # each thread holds a chunk in memory
 _MIN_ITEMS_FOR_BAR = 4  # shorter jobs show a progress bar only on request
 
 

@@ -21,6 +21,7 @@ from termstruct.cli import curves
 from termstruct.cli.console import with_flags
 from termstruct.cli.fit_files import FitFiles
 from termstruct.cli.main import app
+from termstruct.estimation.estimator import Estimator
 from termstruct.io.out_folder import OutFolder
 
 DAYS = [f"2024-01-0{day}" for day in range(2, 6)]
@@ -193,6 +194,54 @@ def test_the_last_dates_can_be_replaced_or_dropped():
     assert "--drop-after" in with_flags(str(caught.value))
     refused(f"{FIT} --replace", "Give that as --update")
     refused("fit --out out --update out/fit.tsz", "Give the FILE")
+
+
+def tables():
+    return {path.name: pd.read_csv(path) for path in Path("out").glob("*.csv")}
+
+
+def assert_as_if_all_written_now(flags=""):
+    added = tables()
+    run(
+        f"fit --update out/fit.tsz --out out --drop-after 2030-01-01 {flags or '--maturities 2,10'}"
+    )
+    assert added.keys() == tables().keys()
+    for name, table in tables().items():
+        pd.testing.assert_frame_equal(added[name], table, atol=1e-9)
+
+
+@pytest.mark.parametrize("joint", [False, True])
+def test_an_update_tabulates_and_prices_only_its_new_dates(monkeypatch, joint):
+    if joint:
+        long = RATES.rename_axis(columns="tenor").stack().rename("rate").reset_index()
+        pd.concat([long.assign(name="a"), long.assign(name="b", rate=long.rate + 1)]).to_csv(
+            "rates.csv", index=False
+        )
+        monkeypatch.setattr(ts.JointFit, "plot", lambda self: repr(self))
+        run(f"{FIRST} --by name")
+        run(f"{UPDATE} {DAYS[2]}")
+    sizes, to_frame, priced = [], ts.Fit.to_frame, Estimator.priced
+    with monkeypatch.context() as patch:
+        patch.setattr(
+            ts.Fit, "to_frame", lambda x, *y: sizes.append(len(x.stats)) or to_frame(x, *y)
+        )
+        patch.setattr(
+            Estimator, "priced", lambda x, y, z: sizes.append(len(y.dates)) or priced(x, y, z)
+        )
+        run(f"{UPDATE} {DAYS[3]}")
+    assert set(sizes) == {1}
+    assert_as_if_all_written_now()
+
+
+@pytest.mark.parametrize("change", ["--level 0.5", "--maturities 2,5", "bands", "python"])
+def test_tables_are_written_whole_if_their_old_rows_are_not_this_runs(change):
+    flags = "--maturities 2,10 " + change * change.startswith("--")
+    if change == "bands":
+        run("bands out/fit.tsz --to 10 --out out")
+    if change == "python":
+        ts.load("out/fit.tsz").update(ts.read("rates.csv", date=DAYS[2])).save("out/fit.tsz")
+    run(f"{UPDATE} {DAYS[3]} {flags}")
+    assert_as_if_all_written_now(flags)
 
 
 def test_one_run_writes_three_rates_with_their_bands():

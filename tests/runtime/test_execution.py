@@ -1,6 +1,5 @@
 """Devices, clusters and checkpoints change where work is done, and never its result."""
 
-import functools
 import json
 import os
 import re
@@ -9,6 +8,7 @@ import sys
 import threading
 import time
 import types
+import typing
 import warnings
 from pathlib import Path
 
@@ -17,10 +17,13 @@ import numpy as np
 import oracles
 import pandas as pd
 import pytest
+import typer
 
 import termstruct as ts
-from termstruct.cli import benchmark
+from termstruct.choices import DynamicModelName
+from termstruct.cli import benchmark_jobs
 from termstruct.cli.doctor import doctor
+from termstruct.numerics.rare import when
 from termstruct.registry import MODELS
 from termstruct.runtime import devices, programs
 from termstruct.runtime.batched import Batched
@@ -183,16 +186,53 @@ def test_a_missing_gpu_is_an_error(command):
     assert "float64" in command("doctor").stdout
 
 
+def test_the_doctors_benchmark_fails_on_a_gap_an_error_or_a_missing_rate(monkeypatch, capsys):
+    works = {
+        "same": lambda size, device: [0.03],
+        "apart": lambda size, device: [0.03 + 1e-4 * (device is None)],
+        "missing": lambda size, device: [np.nan],
+        "broken": lambda size, device: 1 / (device is not None),
+    }
+    jobs = [benchmark_jobs.Job(name, "dates", (1, 2, 4), int, x) for name, x in works.items()]
+    two = jax.local_devices() * 2
+    monkeypatch.setattr(jax, "local_devices", lambda **_: two)
+    for count, status in (1, 0), (4, 1):
+        monkeypatch.setattr(benchmark_jobs, "jobs", lambda count=count: jobs[:count])
+        with pytest.raises(typer.Exit) as ended:
+            doctor(benchmark=True)
+        assert ended.value.exit_code == status
+    said = capsys.readouterr().out
+    assert re.findall(r"\| 4 dates .*\| (.*) \|", said)[1:] == [
+        "ok",
+        "the gap is over 0.1 bp",
+        "a rate is missing",
+        "ZeroDivisionError: division by zero",
+    ]
+    assert "3 trials passed and 9 failed, of 12." in said
+
+
+def test_the_doctors_benchmark_has_every_model():
+    named = {word for job in benchmark_jobs.jobs() for word in job.name.replace(",", "").split()}
+    assert {*MODELS, *typing.get_args(DynamicModelName)} <= named
+
+
 @pytest.mark.slow
-def test_the_doctors_benchmark_times_sound_fits_beside_the_cpu(monkeypatch, capsys):
-    fits, fit = [], ts.fit
-    monkeypatch.setattr(ts, "fit", lambda *x, **y: fits.append(fit(*x, **y)) or fits[-1])
-    monkeypatch.setattr(benchmark, "timings", functools.partial(benchmark.timings, dates=8))
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    doctor(benchmark=True)
-    rows = [line for line in capsys.readouterr().out.splitlines() if line.startswith("|")]
-    assert [row.count("|") for row in rows] == [6] * 7
-    assert all(x.stats.rmse_bp.between(0.3, 5).all() for x in fits)
+def test_the_doctors_benchmark_stops_at_its_limit_on_two_devices():
+    line = [sys.executable, "-m", "termstruct", "doctor", "--benchmark", "--minutes", "0.1"]
+    two = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
+    done = subprocess.run(line, env=two, capture_output=True, text=True)
+    assert done.returncode == 1
+    assert re.search(r"and 0 failed, of \d+.\nTime ran out", done.stdout)
+
+
+def test_a_rare_branch_runs_only_if_one_of_the_batch_needs_it():
+    ran = []
+
+    def root(x):
+        return when(x < 0, lambda: jax.debug.callback(lambda: ran.append(1)) or -x, x)
+
+    assert (jax.vmap(root)(np.array([1.0, 2])).tolist(), ran) == ([1, 2], [])
+    assert (jax.vmap(root)(np.array([1.0, -2])).tolist(), ran) == ([1, 2], [1])
 
 
 def test_a_checkpoint_resumes_its_own_job_alone(calls, tmp_path):

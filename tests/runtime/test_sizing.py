@@ -20,7 +20,7 @@ from termstruct.runtime import devices, programs
 from termstruct.runtime.batched import Batched
 from termstruct.runtime.driver import Chunk, Driver, PerQuote, chunk_length
 from termstruct.runtime.execution import current, running
-from termstruct.runtime.threads import map_threads
+from termstruct.runtime.threads import map_threads, scan_threads
 
 CARD = 24 * 2**30
 SCALE = devices.scale(
@@ -113,6 +113,46 @@ def test_a_real_job_is_split_to_fit_a_small_device_and_gives_the_same(monkeypatc
     monkeypatch.setattr(devices, "memory", lambda _: 1.8 * most)
     pd.testing.assert_frame_equal(ts.fit(quotes, "nelson-siegel").residuals, whole, atol=1e-6)
     assert max(planned) <= 0.9 * most
+
+
+def test_a_chunk_is_split_if_the_device_turns_out_to_be_full(monkeypatch):
+    call = programs.Program.__call__
+
+    def crowded(program, leaves):
+        if len(leaves[0]) > room:
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+        return call(program, leaves)
+
+    monkeypatch.setattr(programs.Program, "__call__", crowded)
+    kernel, room = Batched(squares, static=0), 2
+    assert kernel(np.arange(8.0)).tolist() == [x * x for x in range(8)]
+    room = 0
+    with pytest.raises(jax.errors.JaxRuntimeError):
+        kernel(np.arange(8.0))
+
+
+def test_the_workers_of_one_machine_share_its_memory(monkeypatch):
+    monkeypatch.setattr(devices, "memory", lambda _: CARD)
+    cluster = types.SimpleNamespace(
+        submit=lambda task, **_: types.SimpleNamespace(result=task),
+        nthreads=lambda: dict.fromkeys(["tcp://a:1", "tcp://a:2", "tcp://a:3", "tcp://b:1"], 1),
+    )
+    with running(executor=cluster):
+        assert current().on_a_worker(devices.budget, None) == devices.budget(None) / 3 == CARD / 6
+
+
+def test_a_scan_over_threads_keeps_its_order_and_stops_at_an_error():
+    def advance(total, x):
+        return total + [1 / x], len(total)
+
+    def scan(items):
+        return scan_threads(
+            lambda x: time.sleep(0.01 * (x % 2)) or x, advance, lambda *x: x, [], items
+        )
+
+    assert scan([1, 2, 5, 4]) == ([1, 0.5, 0.2, 0.25], [(1, 1, 0), (2, 2, 1), (5, 5, 2), (4, 4, 3)])
+    with pytest.raises(ZeroDivisionError):
+        scan([1, 0, *range(1, 20)])
 
 
 def test_an_array_of_length_one_serves_every_date():

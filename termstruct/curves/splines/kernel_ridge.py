@@ -24,6 +24,7 @@ from termstruct.curves.direct import Instruments, NormalError, Residuals, Solved
 from termstruct.curves.extended import ExtendedModel
 from termstruct.curves.splines.bases import Basis, BasisCurve
 from termstruct.numerics.conjugate import conjugate_gradients
+from termstruct.numerics.rare import when
 
 _DECAY = 0.05
 _SMOOTHINGS = np.logspace(-4, 4, 49)
@@ -141,7 +142,7 @@ def _iterated(quotes: Instruments, ridge: Array, gaps: Array) -> Array:
             return x - (basis @ x) @ basis
 
         x, settled = conjugate_gradients(product, precondition, right, _MOST_ITERATIONS)
-        return jax.lax.cond(settled, lambda: x, lambda: dense(right))
+        return when(~settled, lambda: dense(right), x)
 
     def dense(right: Array) -> Array:
         cross = weights[:, None] * quotes.valued(kernel)

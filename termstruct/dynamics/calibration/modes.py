@@ -21,6 +21,7 @@ from termstruct.dynamics.calibration.batches import CalibrationProblem, SeriesBa
 from termstruct.dynamics.calibration.specification import ParameterSpace, Specification, Values
 from termstruct.errors import FitError
 from termstruct.numerics.bfgs import bfgs
+from termstruct.numerics.rare import when
 from termstruct.runtime.batched import batched
 
 ZERO = 1e-5
@@ -281,7 +282,7 @@ def _search(
         slope, whitened = jnp.where(known, jnp.linalg.norm(gradient @ turn), jnp.inf), basis @ turn
         unfinished = (slope > _TOLERANCE) | (done == 0)  # the first basis is only a guess
         going = (done < rounds) & unfinished & (last.cost - cost > 1e-7)
-        later = jax.lax.cond(going, lambda: descend(u, whitened)[0], lambda: u)
+        later = when(going, lambda: descend(u, whitened)[0], u)
         # The cost's rounding error hides the last gains from a line search, but not from Newton.
         u -= (rounds > 0) * (slope < 10 * _TOLERANCE) * whitened @ (gradient @ turn)
         return _Iterate(u, cost, basis, hessian, slope), later, whitened, done + 1, going

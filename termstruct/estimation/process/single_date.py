@@ -25,6 +25,7 @@ from termstruct.estimation.process.effects import Term, term_sds
 from termstruct.estimation.process.observations import Covariates, Payments, discounted, left_out
 from termstruct.estimation.process.pooling import Reply
 from termstruct.estimation.process.scales import Hyperprior
+from termstruct.numerics.rare import when
 from termstruct.numerics.scoring import scoring_step
 from termstruct.numerics.whitening import whitening
 from termstruct.runtime.batched import batched
@@ -224,9 +225,7 @@ class DateModel:
             excess = jnp.maximum(moves.max() / _LONGEST_MOVE, 1)
             curved = jnp.max(self.covariates.durations * moves**2) > _LINEAR_ENOUGH
             point = last.point + curved * move / excess
-            linear = jax.lax.cond(
-                curved, self.payments.linearised, lambda *_: linear, point, self.covariates
-            )
+            linear = when(curved, lambda: self.payments.linearised(point, self.covariates), linear)
 
             gradient, information = self.score(x, found)
             secants = [(last.step, gradient - last.gradient)]
