@@ -43,10 +43,9 @@ def main(model: str) -> None:
         seconds(quotes)
     pairs = np.array([(seconds(short), seconds(long)) for _ in range(turns)])
     ratios, (tenth, whole) = pairs[:, 1] / pairs[:, 0], np.median(pairs, axis=0)
-    print(
-        f"{model}, {10 * dates:,} dates: {whole:.1f} s against {tenth:.2f} s, {np.median(ratios):.1f} "
-        f"times (from {ratios.min():.1f} to {ratios.max():.1f}); {peak_gb():.1f} GB"
-    )
+    times = f"{np.median(ratios):.1f} times (from {ratios.min():.1f} to {ratios.max():.1f})"
+    print(f"{model}, {10 * dates:,} dates: {whole:.1f} s, or {times} {tenth:.2f} s")
+    print(f"  {peak_gb():.1f} GB", flush=True)
 
 
 if __name__ == "__main__":

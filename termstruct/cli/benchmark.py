@@ -1,68 +1,101 @@
-"""Checking the default devices against one CPU, and timing both, with no reference data."""
+"""Checking the default devices against the CPU, and timing both, with no reference data."""
 
-import itertools
+import contextlib
+import multiprocessing
 import time
-from collections.abc import Iterator, Sequence
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor, ProcessPoolExecutor, wait
+from itertools import product
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from termstruct.cli.benchmark_jobs import Job
-from termstruct.runtime.threads import map_threads
+from termstruct.errors import TermstructWarning
+from termstruct.runtime.threads import cores, map_threads
 
-_AT_ONCE = 4  # jobs, whose compiled code a process can keep together
+_MOST_WORKERS = 8  # Each holds some of the card's memory.
 
 
 class Trial(NamedTuple):
     """A job at one size.
 
     Attributes:
-        gap: The largest difference between the two devices' rates, in basis points.
-        seconds: The time of a warm call on the CPU, and then on the default devices.
+        seconds: The time of a warm call on the CPU, and then on any other default devices.
+        gap: The largest difference between their rates, in basis points.
         failure: Why the trial failed, or "" if it passed.
     """
 
     job: Job
     size: int
-    gap: float
-    seconds: tuple[float, ...]
-    failure: str
+    seconds: tuple[float, ...] = ()
+    gap: float = np.nan
+    failure: str = ""
 
 
-def trials(jobs: Sequence[Job]) -> Iterator[Trial]:
-    """Every job at its smallest size, then at the next, and so on.
-
-    A few jobs compile side by side. Then each is timed alone, with all the cores.
-    """
-    cpu = jax.local_devices(backend="cpu")[0]
-    devices = [cpu] if jax.local_devices() == [cpu] else [cpu, None]
-    for step, start in itertools.product(range(3), range(0, len(jobs), _AT_ONCE)):
-        group = [
-            (job, job.sizes[step], job.data(job.sizes[step]))
-            for job in jobs[start : start + _AT_ONCE]
-        ]
-        calls = [(job, data, device) for job, _, data in group for device in devices]
-        found = iter(map_threads(lambda call: _rates(*call), calls))
-        for job, size, data in group:
-            yield _trial(job, size, data, devices, [next(found) for _ in devices])
-
-
-def _rates(job: Job, data: Any, device: Any) -> np.ndarray | Exception:
+@contextlib.contextmanager
+def workers() -> Iterator[Sequence[Executor]]:
+    """Processes that can trace side by side, as threads cannot, and be stopped while compiling."""
+    spawn, quiet = multiprocessing.get_context("spawn"), ("ignore", TermstructWarning)
+    count = min(cores(), _MOST_WORKERS)
     try:
-        with jax.default_device(device):  # for the reading of the result too
-            return np.asarray(job.work(data, device=device), float)
+        yield [ProcessPoolExecutor(1, spawn, warnings.simplefilter, quiet) for _ in range(count)]
+    finally:
+        for child in multiprocessing.active_children():
+            child.kill()
+
+
+def trials(jobs: Sequence[Job], pools: Sequence[Executor], seconds: float) -> Iterator[Trial]:
+    """Every job at its smallest size, and then each at its others, until the time runs out.
+
+    A job compiles on each worker. Then each is timed alone, with all the cores.
+    """
+    end = time.monotonic() + seconds
+    groups = [jobs[start : start + len(pools)] for start in range(0, len(jobs), len(pools))]
+    # A job keeps to one worker, which has any code that its sizes share.
+    for group, step in [*product(groups, [0]), *product(groups, [1, 2])]:
+        own = [(pool, Trial(x, x.sizes[step])) for pool, x in zip(pools, group, strict=False)]
+        checks = [pool.submit(_guarded, _checked, trial) for pool, trial in own]
+        if wait(checks, end - time.monotonic()).not_done:
+            return
+        for (pool, _), check in zip(own, checks, strict=True):
+            timing = pool.submit(_guarded, _timed, check.result())
+            if wait([timing], end - time.monotonic()).not_done:
+                return
+            yield timing.result()
+
+
+def _guarded(step: Callable[[Trial], Trial], trial: Trial) -> Trial:
+    try:
+        return trial if trial.failure else step(trial)
     except Exception as error:  # One job's failure must not hide the others' results.
-        return error
+        return trial._replace(failure=f"{type(error).__name__}: {error}".splitlines()[0])
 
 
-def _trial(job: Job, size: int, data: Any, devices: list[Any], found: list[Any]) -> Trial:
-    for error in (x for x in found if isinstance(x, Exception)):
-        return Trial(job, size, np.nan, (), f"{type(error).__name__}: {error}".splitlines()[0])
-    gap, seconds = float(1e4 * np.abs(found[0] - found[-1]).max()), []
-    for device in devices:
-        began = time.perf_counter()
-        _rates(job, data, device)
-        seconds.append(time.perf_counter() - began)
+def _devices() -> list[Any]:
+    cpu = jax.local_devices(backend="cpu")[0]
+    return [cpu] if jax.local_devices() == [cpu] else [cpu, None]
+
+
+def _rates(job: Job, data: Any, device: Any) -> np.ndarray:
+    with jax.default_device(device):  # for the reading of the result too
+        return np.asarray(job.work(data, device=device), float)
+
+
+def _checked(trial: Trial) -> Trial:
+    job, data = trial.job, trial.job.data(trial.size)
+    found = map_threads(lambda device: _rates(job, data, device), _devices())
+    gap = float(1e4 * np.abs(found[0] - found[-1]).max())
     failure = "" if gap <= job.tolerance else f"the gap is over {job.tolerance:g} bp"
-    return Trial(job, size, gap, tuple(seconds), "a rate is missing" if np.isnan(gap) else failure)
+    return trial._replace(gap=gap, failure="a rate is missing" if np.isnan(gap) else failure)
+
+
+def _timed(trial: Trial) -> Trial:
+    data, seconds = trial.job.data(trial.size), []
+    for device in _devices():
+        began = time.perf_counter()
+        _rates(trial.job, data, device)
+        seconds.append(time.perf_counter() - began)
+    return trial._replace(seconds=tuple(seconds))

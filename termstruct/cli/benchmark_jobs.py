@@ -138,17 +138,17 @@ def jobs() -> list[Job]:
     panels = "adaptive vasicek cir chen-scott hull-white hjm diebold-li dynamic-nelson-siegel"
     panels += " arbitrage-free-nelson-siegel adrian-crump-moench shadow-rate"
     return [
-        Job("fit svensson", "dates", many, _yields, _fitted),
+        Job("fit svensson", "date", many, _yields, _fitted),
         *(
-            Job(f"fit {x}, bonds", "dates", some, _bonds, partial(_fitted, model=x))
+            Job(f"fit {x}, bonds", "date", some, _bonds, partial(_fitted, model=x))
             for x in of_bonds
         ),
         # A chain, or a resampling, may part from the other device's after a rounding error.
-        Job("sample svensson", "dates", some, _yields, partial(_sampled, method="importance"), 2),
+        Job("sample svensson", "date", some, _yields, partial(_sampled, method="importance"), 2),
         *(
             Job(
                 f"simulate {name}",
-                "paths",
+                "path",
                 (1000, 10_000, 100_000),
                 int,
                 partial(_simulated, model=x),
@@ -157,7 +157,7 @@ def jobs() -> list[Job]:
         ),
         Job(
             "sample svensson, nuts",
-            "dates",
+            "date",
             (1, 2, 4),
             _yields,
             partial(_sampled, method="nuts"),
@@ -165,16 +165,16 @@ def jobs() -> list[Job]:
         ),
         Job(
             "sample gaussian-process",
-            "dates",
+            "date",
             some,
             _yields,
             partial(_sampled, model="gaussian-process"),
         ),
-        Job("sample eiopa", "dates", (1, 2, 4), swaps, partial(_sampled, model="eiopa"), 2),
+        Job("sample eiopa", "date", (1, 2, 4), swaps, partial(_sampled, model="eiopa"), 2),
         *(
             Job(
                 f"fit nelson-siegel, {name}",
-                "dates",
+                "date",
                 some,
                 _yields,
                 partial(_fitted, model="nelson-siegel", **x),
@@ -182,12 +182,12 @@ def jobs() -> list[Job]:
             for name, x in methods.items()
         ),
         *(
-            Job(f"fit {x}, two curves", "dates", few, _two_markets, partial(_fitted, model=x), 0.5)
+            Job(f"fit {x}, two curves", "date", few, _two_markets, partial(_fitted, model=x), 0.5)
             for x in ("gaussian-process", "dynamic-gaussian-process")
         ),
         Job(
             "fit dynamic-gaussian-process, smoothed",
-            "dates",
+            "date",
             few,
             _bonds,
             partial(_fitted, model=ts.DynamicGaussianProcess(smooth=True)),
@@ -196,7 +196,7 @@ def jobs() -> list[Job]:
         *(
             Job(
                 f"calibrate {x}, short rates",
-                "series",
+                "short rate",
                 (4, 32, 256),
                 _short_rates,
                 partial(_means, model=x),
@@ -205,19 +205,19 @@ def jobs() -> list[Job]:
         ),
         Job(
             "calibrate vasicek, bayes",
-            "series",
+            "short rate",
             (1, 2, 4),
             _short_rates,
             partial(_means, model="vasicek", method="bayes"),
             5,
         ),
         *(
-            Job(f"calibrate {x}", "months", months, monthly, partial(_calibrated, model=x))
+            Job(f"calibrate {x}", "month", months, monthly, partial(_calibrated, model=x))
             for x in panels.split()
         ),
         Job(
             "calibrate brennan-schwartz",
-            "months",
+            "month",
             months,
             _short_and_long,
             partial(_calibrated, model="brennan-schwartz", dt=1 / 12),
@@ -225,7 +225,7 @@ def jobs() -> list[Job]:
         *(
             Job(
                 f"calibrate {x}, options",
-                "options",
+                "option",
                 (16, 64, 256),
                 _swaptions,
                 partial(_volatility, model=x),
@@ -236,7 +236,7 @@ def jobs() -> list[Job]:
         *(
             Job(
                 f"fit {x}",
-                "dates",
+                "date",
                 some,
                 swaps if x in _SETTINGS else _yields,
                 partial(_fitted, model=_SETTINGS.get(x, x)),

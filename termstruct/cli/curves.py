@@ -20,6 +20,7 @@ from termstruct.cli.saved_fits import (
     fit_in,
     flags_set,
     members_in,
+    only_adds,
     refuse_changes,
     refuse_loss,
     saved_fit,
@@ -127,11 +128,7 @@ def fit(
             if earlier is not None:  # Each date's warnings were given when it was new.
                 warnings.simplefilter("ignore", TermstructWarning)
             made = FitFiles(result, years, level)
-            only_added = (
-                saved is earlier
-                and len(kept) == 2
-                and not (drop_after or kept[1].isin(kept[0]).any())
-            )
+            only_added = saved is earlier and not drop_after and only_adds(result, saved, quotes)
             files = (only_added and made.added(folder, saved)) or made.whole()
         # Unless the saved fit had bands, any bands.csv is from `bands`.
         if saved is not None and any(map(has_own_bands, members_in(saved))):

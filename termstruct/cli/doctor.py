@@ -1,9 +1,6 @@
 """The command that describes the installation."""
 
-import os
 import platform
-import threading
-import warnings
 from importlib import metadata
 from typing import Annotated
 
@@ -11,7 +8,7 @@ import typer
 
 from termstruct import __version__
 from termstruct.cli.console import say
-from termstruct.errors import TermstructWarning
+from termstruct.errors import count
 
 _PACKAGES = (
     "jax",
@@ -58,40 +55,26 @@ def doctor(
     for name, value in lines.items():
         say(f"{name:<15}{value}")
     if benchmark:
+        if jax.local_devices() == jax.local_devices(backend="cpu")[:1]:
+            say("\nThe CPU is the only device, so there is nothing to compare its rates with.")
         raise typer.Exit(_benchmark(minutes))
 
 
 def _benchmark(minutes: float) -> int:
     """Print a Markdown table, with a row as each trial ends. Returns the exit status."""
-    from termstruct.cli.benchmark import Trial, trials
+    from termstruct.cli.benchmark import trials, workers
     from termstruct.cli.benchmark_jobs import jobs
 
-    wanted, done = jobs(), list[Trial]()
-
-    def verdict() -> int:
-        failed = sum(bool(x.failure) for x in done)
-        say(f"\n{len(done) - failed} trials passed and {failed} failed, of {3 * len(wanted)}.")
-        if len(done) < 3 * len(wanted):
-            checked = f"{min(len(done), len(wanted))} of the {len(wanted)} jobs were checked"
-            say(f"Time ran out, and {checked}. Run it again on the kept code, or raise --minutes.")
-        return int(failed > 0 or len(done) < len(wanted))
-
-    # Neither the compiler nor compiled code can be interrupted, so the process itself must end.
-    alarm = threading.Timer(60 * minutes, lambda: os._exit(verdict()))
-    alarm.start()
+    wanted, done, failed = jobs(), 0, 0
     say("\n| Job | Size | CPU, s | Devices, s | Times as fast | Gap, bp | Check |\n|" + "---|" * 7)
-    try:
-        with warnings.catch_warnings(action="ignore", category=TermstructWarning):
-            for trial in trials(wanted):
-                job, size, gap, seconds, failure = trial
-                figures = [*seconds, seconds[0] / seconds[1], gap] if len(seconds) > 1 else seconds
-                cells = [
-                    *(f"{x:.3g}" for x in figures),
-                    *[""] * (4 - len(figures)),
-                    failure or "ok",
-                ]
-                say(f"| {job.name} | {size:,} {job.unit} | {' | '.join(cells)} |")
-                done.append(trial)
-    finally:
-        alarm.cancel()
-    return verdict()
+    with workers() as pools:
+        for job, size, seconds, gap, failure in trials(wanted, pools, 60 * minutes):
+            figures = [*seconds, seconds[0] / seconds[1], gap] if len(seconds) > 1 else seconds
+            cells = [f"{x:.3g}" for x in figures] + [""] * (4 - len(figures)) + [failure or "ok"]
+            say(f"| {job.name} | {count(size, job.unit)} | {' | '.join(cells)} |")
+            done, failed = done + 1, failed + bool(failure)
+    say(f"\nOf {3 * len(wanted)} trials, {done - failed} passed and {failed} failed.")
+    if done < 3 * len(wanted):
+        checked = f"{min(done, len(wanted))} of the {len(wanted)} jobs were checked"
+        say(f"Time ran out, and {checked}. Run it again on the kept code, or raise --minutes.")
+    return int(failed > 0 or done < len(wanted))

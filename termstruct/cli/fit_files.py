@@ -57,7 +57,7 @@ class FitFiles:
             with (folder.path / name).open(encoding="utf-8", newline="") as file:
                 header, rows = file.readline(), files[name]
             if "off_curve" in (columns := header.strip().split(",")) and "off_curve" not in rows:
-                rows = rows.reindex(columns=columns, fill_value=False)
+                rows.insert(min(columns.index("off_curve"), rows.shape[1]), "off_curve", False)
             if csv_header(rows) != header:
                 return None
             files[name] = Appended(folder.path / name, rows)
@@ -104,6 +104,6 @@ def _frequency(fit: ts.Fit) -> int:
 def _stacked(tables: dict[str, pd.DataFrame], dates: pd.Index) -> pd.DataFrame:
     """The members' tables as one, whose first column names the member."""
     flat = {name: x.reset_index(drop=x.index.names == [None]) for name, x in tables.items()}
-    table = pd.concat(flat, names=["member"]).reset_index(0)
+    table = pd.concat(flat, names=["member"]).reset_index(0).fillna({"off_curve": False})
     order = np.argsort(dates.get_indexer(pd.Index(table.iloc[:, 1])), kind="stable")
     return table.iloc[order].reset_index(drop=True)

@@ -73,6 +73,15 @@ def dates_in(saved: ts.Fit | ts.JointFit) -> pd.Index:
     return saved.quotes.dates if isinstance(saved, ts.Fit) else saved.dates
 
 
+def only_adds(
+    result: ts.Fit | ts.JointFit, saved: ts.Fit | ts.JointFit | None, quotes: ts.Quotes | None
+) -> bool:
+    """Whether a result's dates are the saved ones, and then those of the quotes."""
+    if saved is None or quotes is None:
+        return False
+    return dates_in(result).equals(dates_in(saved).append(quotes.dates))
+
+
 def fit_in(folder: OutFolder | None) -> ts.Fit | ts.JointFit | None:
     """The fit that is saved in the folder. Any other file of that name is the folder's concern."""
     with contextlib.suppress(InputError):

@@ -8,6 +8,8 @@ it is computed again, when it is first needed.
 import dataclasses
 from functools import partial
 
+import pandas as pd
+
 from termstruct.estimation.estimate import Estimate
 from termstruct.estimation.estimator import Estimator
 from termstruct.estimation.process.posterior import ProcessPosterior
@@ -22,8 +24,10 @@ def abridged(quotes: QuoteArrays, estimator: Estimator, estimate: Estimate) -> E
     """The estimate to be saved: without what can be computed again, and otherwise complete."""
     if (posterior := estimate.posterior) is None:
         return estimate
-    forgot = estimator.ties_dates and posterior.memory is None
-    if not (posterior.repeatable and isinstance(estimator, ProcessEstimator)) or forgot:
+    # The filter needs its scales. And with other labels, its clock depends on where updates began.
+    dated = isinstance(quotes.dates, pd.DatetimeIndex | pd.PeriodIndex)
+    lost = estimator.ties_dates and (posterior.memory is None or not dated)
+    if not (posterior.repeatable and isinstance(estimator, ProcessEstimator)) or lost:
         return dataclasses.replace(estimate, posterior=posterior.complete)
     days = max(len(quotes.dates) - _RECENT, 0)
     return dataclasses.replace(

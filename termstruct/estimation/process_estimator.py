@@ -307,30 +307,35 @@ def _tangents(model: GaussianProcess, coefficients: Array, *rest: Any) -> Curve:
     return jax.vmap(push)(jnp.eye(len(coefficients)))
 
 
-class FilterSolver(DateSolver):
-    """The dynamic model. x holds the curve's coefficients, and moves by the date's Kalman gains.
-
-    The other dates, the scales and the discounts of outliers stay as they are.
-    """
+class _SplineSolver(DateSolver):
+    """A solver whose x starts with the curve's coefficients."""
 
     def __init__(
         self, quotes: QuoteArrays, estimator: ProcessEstimator, estimate: Estimate
     ) -> None:
-        self.quotes, self.estimator = quotes, estimator
-        self.posterior = posterior_of(estimate).complete
-
-    def solve(self, rates: Array) -> Array:
-        changes = Requoted.of(self.quotes, rates).yields[0] - self.quotes.yields[0]
-        return jnp.asarray(
-            self.posterior.means[0, :SIZE] + changes @ self.posterior.gains.astype(float)
-        )
+        self.quotes, self.estimator, self.posterior = quotes, estimator, posterior_of(estimate)
 
     def curve(self, x: Array) -> Curve:
         anchor = None if (anchors := self.estimator.anchors) is None else anchors[0]
         return self.estimator.model.curves(x[:SIZE], self.posterior.spans[0], anchor)
 
 
-class ProcessSolver(FilterSolver):
+class FilterSolver(_SplineSolver):
+    """The dynamic model, whose curve moves by the date's Kalman gains.
+
+    The other dates, the scales and the discounts of outliers stay as they are.
+    """
+
+    def __init__(self, *fit: Any) -> None:
+        super().__init__(*fit)
+        self.gains = self.posterior.complete.gains.astype(float)
+
+    def solve(self, rates: Array) -> Array:
+        changes = Requoted.of(self.quotes, rates).yields[0] - self.quotes.yields[0]
+        return jnp.asarray(self.posterior.means[0, :SIZE] + changes @ self.gains)
+
+
+class ProcessSolver(_SplineSolver):
     """The model of one date alone. x holds the curve's coefficients, and then the log scales."""
 
     def __init__(

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import lineax
 import optimistix as optx
 from jax import Array
 
@@ -19,6 +20,11 @@ class _ShortDescent(optx.NewtonDescent):
         return step_size * step / jnp.maximum(self.length(step), 1), result
 
 
+def _point(cost: Array, gradient: Array, inverse_hessian: Array) -> Any:
+    operator = lineax.MatrixLinearOperator(inverse_hessian)
+    return optx.FunctionInfo.EvalGradHessianInv(cost, gradient, operator)
+
+
 class _ShortBFGS(optx.BFGS):
     least_gain: float
 
@@ -28,6 +34,22 @@ class _ShortBFGS(optx.BFGS):
         super().__init__(rtol=0.0, atol=least_step)
         self.descent, self.least_gain = _ShortDescent(length=length), least_gain
         self.search = optx.BacktrackingArmijo(decrease_factor=0.25, slope=1e-4)
+
+    # The library's own operators compare their shardings, and so fail on several devices.
+    def init_hessian(self, y: Any, f: Any, grad: Any) -> Any:
+        return _point(f, grad, jnp.eye(len(y))), None
+
+    def update_hessian(self, y: Any, y_eval: Any, f_info: Any, f_eval_info: Any, _: Any) -> Any:
+        step, change, inverse = (
+            y_eval - y,
+            f_eval_info.grad - f_info.grad,
+            f_info.hessian_inv.matrix,
+        )
+        curvature = jnp.where(step @ change > jnp.finfo(float).eps, step @ change, jnp.inf)
+        moved = inverse @ change / curvature
+        update = (1 + change @ moved) / curvature * jnp.outer(step, step)
+        update -= jnp.outer(moved, step) + jnp.outer(step, moved)
+        return _point(f_eval_info.f, f_eval_info.grad, inverse + update), None
 
     def terminate(self, fn: Any, y: Any, args: Any, options: Any, state: Any, tags: Any) -> Any:
         settled, result = super().terminate(fn, y, args, options, state, tags)

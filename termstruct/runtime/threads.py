@@ -21,6 +21,11 @@ _MAX_THREADS = 16  # each thread holds a chunk in memory
 _MIN_ITEMS_FOR_BAR = 4  # shorter jobs show a progress bar only on request
 
 
+def cores() -> int:
+    """The number of cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def map_threads(
     work: Callable[[Item], Output],
     items: Sequence[Item],
@@ -36,8 +41,7 @@ def map_threads(
     """
     if len(items) == 1 and not progress:
         return [work(items[0])]
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    workers = max(min(cores or 1, _MAX_THREADS), current().concurrency) if threads else 1
+    workers = max(min(cores(), _MAX_THREADS), current().concurrency) if threads else 1
     # A new thread inherits neither the current job's settings nor JAX's default device.
     context = contextvars.copy_context()
     device = jax.config.jax_default_device  # type: ignore[attr-defined]

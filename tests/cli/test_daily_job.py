@@ -213,13 +213,13 @@ def assert_as_if_all_written_now(flags=""):
 @pytest.mark.parametrize("joint", [False, True])
 def test_an_update_tabulates_and_prices_only_its_new_dates(monkeypatch, joint):
     if joint:
-        long = RATES.rename_axis(columns="tenor").stack().rename("rate").reset_index()
-        pd.concat([long.assign(name="a"), long.assign(name="b", rate=long.rate + 1)]).to_csv(
-            "rates.csv", index=False
-        )
+        bonds = RATES.stack().rename_axis(["date", "id"]).rename("yield_pct").reset_index()
+        bonds["maturity"] = [f"{2024 + int(x[:-1])}-02-15" for x in bonds.id]
+        both = [bonds.assign(issuer=x, id=x + bonds.id, coupon_pct=4.0) for x in "ab"]
+        pd.concat(both).to_csv("rates.csv", index=False)
         monkeypatch.setattr(ts.JointFit, "plot", lambda self: repr(self))
-        run(f"{FIRST} --by name")
-        run(f"{UPDATE} {DAYS[2]}")
+        run(f"{FIRST} --by issuer --convention us-treasury")
+        run(f"{UPDATE} {DAYS[2]} --convention us-treasury")
     sizes, to_frame, priced = [], ts.Fit.to_frame, Estimator.priced
     with monkeypatch.context() as patch:
         patch.setattr(
@@ -228,7 +228,7 @@ def test_an_update_tabulates_and_prices_only_its_new_dates(monkeypatch, joint):
         patch.setattr(
             Estimator, "priced", lambda x, y, z: sizes.append(len(y.dates)) or priced(x, y, z)
         )
-        run(f"{UPDATE} {DAYS[3]}")
+        run(f"{UPDATE} {DAYS[3]}" + " --convention us-treasury" * joint)
     assert set(sizes) == {1}
     assert_as_if_all_written_now()
 

@@ -3,6 +3,7 @@
 import pickle
 
 import numpy as np
+import oracles
 import pandas as pd
 import pytest
 import simulated_bonds
@@ -55,5 +56,27 @@ def test_only_an_old_dates_predictions_are_computed_again_and_only_once(reopened
     fit.summary(), fit.bands([5]), fit.at(QUOTES.dates[3]).bands([5]), fit.predict(days(11, 12))
     assert np.isfinite(reopened(fit).at(QUOTES.dates[-1]).sensitivity([5])).all(axis=None)
     assert not runs
+    cut = reopened(fit.until(QUOTES.dates[10]))
+    runs.clear()
+    cut.predict(days(10, 11))
+    assert not runs
     fit.predict(days(2, 3)), fit.predict(days(5, 6))
     assert runs == [1]
+
+
+@pytest.mark.filterwarnings("ignore:.*could not be fitted")
+def test_labels_that_are_not_dates_lose_nothing(reopened):
+    rates = oracles.noisy_rates((0.05, -0.02, 0.02, 2.0), dates=9).set_axis(list("abcdefghi"))
+    rates.iloc[3:5] = np.nan
+    first, later = (ts.Quotes.from_yields(x) for x in (rates[:5], rates[5:]))
+    fit = ts.fit(first, DYNAMIC).update(later)
+    pd.testing.assert_frame_equal(reopened(fit).sensitivity([5]), fit.sensitivity([5]))
+
+
+def test_a_column_of_yes_and_no_may_change_its_spelling(reopened):
+    table = simulated_bonds.market(5)[0]
+    green, last = table.id.str.endswith("1"), table.date == table.date.max()
+    first = simulated_bonds.quotes(table.assign(green=1 * green)[~last])
+    later = simulated_bonds.quotes(table.assign(green=np.where(green, "yes", "no"))[last])
+    fit = ts.fit(first, ts.GaussianProcess(effects="green")).update(later)
+    pd.testing.assert_frame_equal(reopened(fit).predict(first), fit.predict(first), atol=1e-7)

@@ -1,5 +1,6 @@
 """Devices, clusters and checkpoints change where work is done, and never its result."""
 
+import contextlib
 import json
 import os
 import re
@@ -10,6 +11,7 @@ import time
 import types
 import typing
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jax
@@ -21,7 +23,7 @@ import typer
 
 import termstruct as ts
 from termstruct.choices import DynamicModelName
-from termstruct.cli import benchmark_jobs
+from termstruct.cli import benchmark, benchmark_jobs
 from termstruct.cli.doctor import doctor
 from termstruct.numerics.rare import when
 from termstruct.registry import MODELS
@@ -139,9 +141,11 @@ import jax, numpy as np, pandas as pd, termstruct as ts
 from termstruct.runtime import devices
 assert devices.layout(devices.find(None), 8, 0)[0].size == 2
 quotes = ts.Quotes.from_yields(pd.read_pickle("rates.pkl"))
+short = ts.simulate(ts.dynamics.Vasicek(0.03, 0.5, 0.04, 0.01), 20, paths=64).short_rate.T
 jobs = [
     lambda d: ts.fit(quotes, "nelson-siegel", device=d).zero([3, 30]),
     lambda d: ts.simulate(ts.dynamics.CIR(0.03, 0.2, 0.05, 0.08), 2, paths=64, device=d).zero(10),
+    lambda d: ts.calibrate(short, "vasicek", dt=1 / 12, device=d).params[["mean"]],
     lambda d: ts.fit(quotes, "mcculloch", device=d).zero([3, 30]),
     lambda d: ts.sample(quotes, "nelson-siegel", device=d).bands([30]),
     lambda d: ts.sample(quotes.at("2020-01-01"), "nelson-siegel", device=d).bands([30]),
@@ -193,8 +197,9 @@ def test_the_doctors_benchmark_fails_on_a_gap_an_error_or_a_missing_rate(monkeyp
         "missing": lambda size, device: [np.nan],
         "broken": lambda size, device: 1 / (device is not None),
     }
-    jobs = [benchmark_jobs.Job(name, "dates", (1, 2, 4), int, x) for name, x in works.items()]
-    two = jax.local_devices() * 2
+    jobs = [benchmark_jobs.Job(name, "date", (1, 2, 4), int, x) for name, x in works.items()]
+    two, pools = jax.local_devices() * 2, [ThreadPoolExecutor(1), ThreadPoolExecutor(1)]
+    monkeypatch.setattr(benchmark, "workers", lambda: contextlib.nullcontext(pools))
     monkeypatch.setattr(jax, "local_devices", lambda **_: two)
     for count, status in (1, 0), (4, 1):
         monkeypatch.setattr(benchmark_jobs, "jobs", lambda count=count: jobs[:count])
@@ -208,7 +213,7 @@ def test_the_doctors_benchmark_fails_on_a_gap_an_error_or_a_missing_rate(monkeyp
         "a rate is missing",
         "ZeroDivisionError: division by zero",
     ]
-    assert "3 trials passed and 9 failed, of 12." in said
+    assert "Of 12 trials, 3 passed and 9 failed." in said
 
 
 def test_the_doctors_benchmark_has_every_model():
@@ -222,7 +227,7 @@ def test_the_doctors_benchmark_stops_at_its_limit_on_two_devices():
     two = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
     done = subprocess.run(line, env=two, capture_output=True, text=True)
     assert done.returncode == 1
-    assert re.search(r"and 0 failed, of \d+.\nTime ran out", done.stdout)
+    assert re.search(r"and 0 failed.\nTime ran out", done.stdout)
 
 
 def test_a_rare_branch_runs_only_if_one_of_the_batch_needs_it():

@@ -143,7 +143,7 @@ def test_the_workers_of_one_machine_share_its_memory(monkeypatch):
 
 def test_a_scan_over_threads_keeps_its_order_and_stops_at_an_error():
     def advance(total, x):
-        return total + [1 / x], len(total)
+        return [*total, 1 / x], len(total)
 
     def scan(items):
         return scan_threads(

@@ -43,6 +43,7 @@ _COLUMN_ORDERS = range(4)
 _LONGEST = 50.0  # years; the functions of maturity are flat after this
 _MOST_CATEGORIES = 20
 _ANSWERS = {"yes": 1, "y": 1, "true": 1, "no": 0, "n": 0, "false": 0}
+_ANSWERS |= {"1": 1, "1.0": 1, "0": 0, "0.0": 0}  # as when the days of a history spell them apart
 _FROM_THE_PRICE = {"rate", "yield_pct", "clean_price", "dirty_price", "bid", "ask", "convexity"}
 _FROM_THE_PRICE |= {"duration", "modified_duration"}
 _DECAY = 3.0  # years

@@ -122,8 +122,8 @@ class ProcessPosterior:
         return [name for name in names if getattr(self, name) is not None]
 
     @property
-    def _details(self) -> dict[str, int]:
-        """The large arrays, and the rows that each omits."""
+    def _rows_omitted(self) -> dict[str, int]:
+        """For each of the large arrays, the number of its first rows that are missing."""
         lack = self.omitted or Omitted(np.empty(0), 0, 0)
         rows = {"roots": len(lack.curve_roots), "gains": lack.quotes, "own_loadings": lack.bonds}
         return {name: count for name, count in rows.items() if getattr(self, name) is not None}
@@ -143,13 +143,13 @@ class ProcessPosterior:
             return self
         assert self.omitted.recover is not None, "it is set on loading"
         early, found = self.omitted.recover(), dict[str, Any](omitted=None)
-        for name, count in self._details.items():
+        for name, count in self._rows_omitted.items():
             found[name] = np.concatenate([getattr(early, name)[:count], getattr(self, name)])
         return dataclasses.replace(self, **found)
 
     def abridged(self, days: int, quotes: int) -> Self:
         """This posterior, omitting at least its first `days`, which have this many quotes."""
-        known = self._details
+        known = self._rows_omitted
         if days <= known["roots"]:
             return self
         bonds = 0 if self.own is None else int(self.own.date.isin(self.scales.index[:days]).sum())
@@ -164,7 +164,7 @@ class ProcessPosterior:
         found: dict = {"scales": pd.concat([part.scales for part in parts])}
         if parts[-1].own is not None:
             found["own"] = pd.concat([part.own for part in parts], ignore_index=True)
-        for name in (*parts[-1]._by_date, *parts[-1]._details):
+        for name in (*parts[-1]._by_date, *parts[-1]._rows_omitted):
             found[name] = np.concatenate([getattr(part, name) for part in parts])
         repeatable = all(part.repeatable for part in parts) and not parts[-1]._smoothed
         return dataclasses.replace(
@@ -187,12 +187,16 @@ class ProcessPosterior:
         # Only the first dates are fitted without the rest.
         first = np.array_equal(days, range(len(days))) and not self._smoothed
         found |= {"repeatable": self.repeatable and first, "omitted": None}
-        if days.min() < (lack := self._details)["roots"]:
-            recover = partial(_restricted, self, days, rows)
-            bonds = len(places.get("own_loadings", ()))
-            found["omitted"] = Omitted(self.curve_roots[days], len(rows), bonds, recover)
-            places = {name: x[:0] for name, x in places.items()}
-        found |= {name: getattr(self, name)[places[name] - count] for name, count in lack.items()}
+        lack = self._rows_omitted
+        if days.min() < lack["roots"] and (np.diff(days) < 0).any():  # Only first rows can lack.
+            return self.complete.restricted(days, rows)
+        early = {name: x < lack[name] for name, x in places.items()}
+        for name, x in places.items():
+            found[name] = getattr(self, name)[x[~early[name]] - lack[name]]
+        if self.omitted and early["roots"].any():
+            counts = int(early["gains"].sum()), int(np.sum(early.get("own_loadings", 0)))
+            roots = self.omitted.curve_roots[days[early["roots"]]]
+            found["omitted"] = Omitted(roots, *counts, partial(_restricted, self, days, rows))
         return dataclasses.replace(self, **found)
 
     def afresh(self) -> Self:
