@@ -6,6 +6,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, ProcessPoolExecutor, wait
+from functools import partial
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -38,10 +39,11 @@ class Trial(NamedTuple):
 @contextlib.contextmanager
 def workers() -> Iterator[Sequence[Executor]]:
     """Processes that can trace side by side, as threads cannot, and be stopped while compiling."""
-    spawn, quiet = multiprocessing.get_context("spawn"), ("ignore", TermstructWarning)
+    spawn = multiprocessing.get_context("spawn")
+    quiet = partial(warnings.simplefilter, "ignore", TermstructWarning)
     count = min(cores(), _MOST_WORKERS)
     try:
-        yield [ProcessPoolExecutor(1, spawn, warnings.simplefilter, quiet) for _ in range(count)]
+        yield [ProcessPoolExecutor(1, spawn, quiet) for _ in range(count)]
     finally:
         for child in multiprocessing.active_children():
             child.kill()

@@ -94,15 +94,15 @@ def _sampled(quotes: ts.Quotes, model: str = "svensson", **options: Any) -> pd.D
     return ts.sample(quotes, model, progress=False, **options).zero(_READ)
 
 
-def _calibrated(data: Any, model: str, **options: Any) -> Any:
+def _calibrated(data: Any, model: Any, **options: Any) -> Any:
     return ts.calibrate(data, model, progress=False, **options).curve.zero(np.array(_READ))
 
 
-def _means(series: pd.DataFrame, model: str, **options: Any) -> Any:
+def _means(series: pd.DataFrame, model: Any, **options: Any) -> Any:
     return ts.calibrate(series, model, dt=1 / 12, progress=False, **options).params["mean"]
 
 
-def _volatility(options: pd.DataFrame, model: str, **more: Any) -> Any:
+def _volatility(options: pd.DataFrame, model: Any, **more: Any) -> Any:
     return ts.calibrate(options, model, curve=_curves(1)[0], progress=False, **more).curve.sigma
 
 

@@ -64,7 +64,7 @@ def scoring(
     secants: list[tuple[Floats, Floats]] = []
     for _ in range(_MOST_STEPS):
         cost, slope, information = evaluate(trial := x + step)
-        cost, slope = cost + trial @ trial / 2, slope + trial
+        cost, slope = cost + float(trial @ trial) / 2, slope + trial
         if cost < least and np.isfinite(slope @ information).all():
             secants = [*secants, (step, slope - gradient)][-_SECANTS:] if step.any() else []
             x, least, gradient = trial, cost, slope

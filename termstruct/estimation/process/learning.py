@@ -256,7 +256,7 @@ def _parts(dates: SettledDate, count: int) -> list[tuple[SettledDate, Floats]]:
         days = start + np.arange(length)
         part = jax.tree.map(itemgetter(np.minimum(days, stop - 1)), dates)
         part.timing.elapsed[0], part.timing.active[days >= stop] = -1, False
-        parts.append((part, 1.0 * ((counted <= days) & (days < stop))))
+        parts.append((part, ((counted <= days) & (days < stop)).astype(float)))
     return parts
 
 

@@ -125,7 +125,7 @@ class _Turn(NamedTuple):
     point: Array
     linear: Linear
     unsettled: Array
-    count: Array
+    turns: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -196,15 +196,15 @@ class DateModel:
         effects, noise = effects / jnp.diag(found.loadings)[SIZE:] ** 2, noise / found.sds**2
         mean, weighted = found.root @ found.mean, found.weighted
         half = found.root @ found.covariance
-        of_curve = jnp.eye(SIZE) - half[:SIZE] @ found.root[:SIZE].T - jnp.outer(*[mean[:SIZE]] * 2)
+        squares = half[:SIZE] @ found.root[:SIZE].T + jnp.outer(mean[:SIZE], mean[:SIZE])
         gradient = (
-            curve.reshape(len(x), -1) @ (unmix.T @ of_curve @ unmix).ravel()
+            curve.reshape(len(x), -1) @ (unmix.T @ (jnp.eye(SIZE) - squares) @ unmix).ravel()
             + effects @ (1 - jnp.sum(half * found.root, axis=1) - mean**2)[SIZE:]
             + noise @ (found.precisions - weighted**2)
         )
         # V_i a is u + A d, and V^-1 A is A M^-1 but for the noise. So A itself is not needed.
-        u, d = noise * weighted, [curve @ (mean[:SIZE] @ unmix) @ unmix.T, effects * mean[SIZE:]]
-        d = jnp.hstack(d)
+        u = noise * weighted
+        d = jnp.hstack([curve @ (mean[:SIZE] @ unmix) @ unmix.T, effects * mean[SIZE:]])
         both = (u / found.noise) @ found.whitened - d @ found.root
         information = (u / found.noise) @ u.T + d @ d.T - both @ found.covariance @ both.T
         return gradient / 2 + x, information / 2
@@ -233,13 +233,13 @@ class DateModel:
                 x, self.hyperprior.log_sds, gradient, information, secants, jnp
             )
             step, unsettled = step * (learn & (excess == 1)), curved | learn & (gain > _TOLERANCE)
-            return _Turn(x, found, gradient, step, point, linear, unsettled, last.count + 1)
+            return _Turn(x, found, gradient, step, point, linear, unsettled, last.turns + 1)
 
         x = jnp.zeros(len(self.names)) + start
         linear = self.payments.linearised(self.flat, self.covariates)
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(self.regress, x, linear))
         first = _Turn(x, blank, 0 * x, 0 * x, self.flat, linear, jnp.array(True), jnp.array(0))
-        last = jax.lax.while_loop(lambda s: s.unsettled & (s.count < _MOST_TURNS), turn, first)
+        last = jax.lax.while_loop(lambda s: s.unsettled & (s.turns < _MOST_TURNS), turn, first)
         return last.x, last.found
 
 

@@ -163,9 +163,9 @@ def _likeliest_shock(seen: Measurement, found: Innovations) -> tuple[Array, Arra
 
     start = jnp.zeros((len(shapes), len(variances)))
     last, logs = jax.lax.scan(eliminate, start, (diagonals.T[1:], sides.T), reverse=True)
-    saved = last / variances - logs.sum(axis=0)
+    saved = jnp.asarray(last / variances - logs.sum(axis=0))
     shape, size = jnp.divmod(jnp.argmax(saved), len(variances))
-    return jnp.asarray(shapes)[shape] * jnp.asarray(variances)[size], saved.max()
+    return jnp.take(shapes, shape, axis=0) * jnp.take(variances, size), saved.max()
 
 
 def with_suspects(
