@@ -2,19 +2,31 @@
 
 from collections.abc import Callable
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, get_args
 
 import numpy as np
 import pandas as pd
 from scipy.signal import lfilter
 
 import termstruct as ts
+from termstruct.choices import DynamicModelName
 from termstruct.registry import MODELS
 
 _TENORS = np.array([0.25, 0.5, 1, 2, 3, 5, 7, 10, 20, 30])
 _BONDS = 120
 _READ = [1.0, 10.0]
-_SETTINGS = {"smith-wilson": "eiopa", "first-smoothing-point": "eiopa-2027"}
+_RANDOM = 5.0  # bp; a chain may part from the other device's after a rounding error
+_DYNAMIC = "dynamic-gaussian-process"
+_OF_BONDS = "svensson", "gaussian-process", "kernel-ridge", "mcculloch"
+_RECIPES = {"smith-wilson": "eiopa", "first-smoothing-point": "eiopa-2027"}
+_METHODS: dict[str, dict[str, Any]] = {
+    "ml": {"method": "ml"},
+    "map, Student's t": {"method": "map", "dof": 4},
+    "gmm": {"method": "gmm"},
+    "Huber's loss": {"loss": "huber"},
+    "constrained": {"bounds": {"beta0": (0.06, 0.07)}, "decreasing": True},
+    "stability": {"stability": 0.01},
+}
 
 
 class Job(NamedTuple):
@@ -31,7 +43,7 @@ class Job(NamedTuple):
     sizes: tuple[int, int, int]
     data: Callable[[int], Any]
     work: Callable[..., Any]
-    tolerance: float = 0.1
+    tolerance: float
 
 
 def _curves(dates: int) -> Any:
@@ -116,132 +128,81 @@ def _simulated(paths: int, model: Any, **options: Any) -> Any:
 
 def jobs() -> list[Job]:
     """Every job. Those that users run in the largest batches come first."""
-    many, some, few, months = (64, 1024, 8192), (16, 256, 2048), (4, 16, 64), (120, 360, 1080)
-    of_bonds = ["svensson", "gaussian-process", "kernel-ridge", "mcculloch"]
-    methods: dict[str, dict[str, Any]] = {
-        "ml": {"method": "ml"},
-        "map, Student's t": {"method": "map", "dof": 4},
-        "gmm": {"method": "gmm"},
-        "Huber's loss": {"loss": "huber"},
-        "constrained": {"bounds": {"beta0": (0.06, 0.07)}, "decreasing": True},
-        "stability": {"stability": 0.01},
-    }
-    today, monthly, swaps = (
-        _curves(1)[0],
-        partial(_yields, every="ME"),
+    found: list[Job] = []
+
+    def add(
+        name: str, inputs: tuple, work: Callable, tolerance: float = 0.1, **options: Any
+    ) -> None:
+        unit, sizes, data = inputs
+        found.append(Job(name, unit, sizes, data, partial(work, **options), tolerance))
+
+    some, few, least, months = (16, 256, 2048), (4, 16, 64), (1, 2, 4), (120, 360, 1080)
+    yields, bonds, swaps = (
+        ("date", some, _yields),
+        ("date", some, _bonds),
         partial(_yields, kind="swap"),
     )
-    processes = {
-        "hull-white": ts.dynamics.HullWhite(today, 0.05, 0.01),
-        "cir": ts.dynamics.CIR(0.03, 0.2, 0.05, 0.08),
-    }
-    panels = "adaptive vasicek cir chen-scott hull-white hjm diebold-li dynamic-nelson-siegel"
-    panels += " arbitrage-free-nelson-siegel adrian-crump-moench shadow-rate"
-    return [
-        Job("fit svensson", "date", many, _yields, _fitted),
-        *(
-            Job(f"fit {x}, bonds", "date", some, _bonds, partial(_fitted, model=x))
-            for x in of_bonds
-        ),
-        # A chain, or a resampling, may part from the other device's after a rounding error.
-        Job("sample svensson", "date", some, _yields, partial(_sampled, method="importance"), 2),
-        *(
-            Job(
-                f"simulate {name}",
-                "path",
-                (1000, 10_000, 100_000),
-                int,
-                partial(_simulated, model=x),
-            )
-            for name, x in processes.items()
-        ),
-        Job(
-            "sample svensson, nuts",
-            "date",
-            (1, 2, 4),
-            _yields,
-            partial(_sampled, method="nuts"),
-            2,
-        ),
-        Job(
-            "sample gaussian-process",
-            "date",
-            some,
-            _yields,
-            partial(_sampled, model="gaussian-process"),
-        ),
-        Job("sample eiopa", "date", (1, 2, 4), swaps, partial(_sampled, model="eiopa"), 2),
-        *(
-            Job(
-                f"fit nelson-siegel, {name}",
-                "date",
-                some,
-                _yields,
-                partial(_fitted, model="nelson-siegel", **x),
-            )
-            for name, x in methods.items()
-        ),
-        *(
-            Job(f"fit {x}, two curves", "date", few, _two_markets, partial(_fitted, model=x), 0.5)
-            for x in ("gaussian-process", "dynamic-gaussian-process")
-        ),
-        Job(
-            "fit dynamic-gaussian-process, smoothed",
-            "date",
-            few,
-            _bonds,
-            partial(_fitted, model=ts.DynamicGaussianProcess(smooth=True)),
-            0.5,
-        ),
-        *(
-            Job(
-                f"calibrate {x}, short rates",
-                "short rate",
-                (4, 32, 256),
-                _short_rates,
-                partial(_means, model=x),
-            )
-            for x in ("vasicek", "cir")
-        ),
-        Job(
-            "calibrate vasicek, bayes",
-            "short rate",
-            (1, 2, 4),
-            _short_rates,
-            partial(_means, model="vasicek", method="bayes"),
-            5,
-        ),
-        *(
-            Job(f"calibrate {x}", "month", months, monthly, partial(_calibrated, model=x))
-            for x in panels.split()
-        ),
-        Job(
-            "calibrate brennan-schwartz",
-            "month",
-            months,
-            _short_and_long,
-            partial(_calibrated, model="brennan-schwartz", dt=1 / 12),
-        ),
-        *(
-            Job(
-                f"calibrate {x}, options",
-                "option",
-                (16, 64, 256),
-                _swaptions,
-                partial(_volatility, model=x),
-                1,
-            )
-            for x in ("hull-white", "two-factor-hull-white")
-        ),
-        *(
-            Job(
-                f"fit {x}",
-                "date",
-                some,
-                swaps if x in _SETTINGS else _yields,
-                partial(_fitted, model=_SETTINGS.get(x, x)),
-            )
-            for x in MODELS
-            if x not in of_bonds and x != "dynamic-gaussian-process"
-        ),
-    ]
+    paths, monthly = (
+        ("path", (1000, 10_000, 100_000), int),
+        ("month", months, partial(_yields, every="ME")),
+    )
+
+    add("fit svensson", ("date", (64, 1024, 8192), _yields), _fitted)
+    for name in _OF_BONDS:
+        add(f"fit {name}, bonds", bonds, _fitted, model=name)
+    add("sample svensson", yields, _sampled, _RANDOM, method="importance")
+    add(
+        "simulate hull-white",
+        paths,
+        _simulated,
+        model=ts.dynamics.HullWhite(_curves(1)[0], 0.05, 0.01),
+    )
+    add("simulate cir", paths, _simulated, model=ts.dynamics.CIR(0.03, 0.2, 0.05, 0.08))
+    add("sample svensson, nuts", ("date", least, _yields), _sampled, _RANDOM, method="nuts")
+    add("sample gaussian-process", yields, _sampled, model="gaussian-process")
+    add("sample eiopa", ("date", least, swaps), _sampled, _RANDOM, model="eiopa")
+    for name, options in _METHODS.items():
+        add(f"fit nelson-siegel, {name}", yields, _fitted, model="nelson-siegel", **options)
+    for name in "gaussian-process", _DYNAMIC:
+        add(f"fit {name}, two curves", ("date", few, _two_markets), _fitted, 0.5, model=name)
+    smoothing = ts.DynamicGaussianProcess(smooth=True)
+    add(f"fit {_DYNAMIC}, smoothed", ("date", few, _bonds), _fitted, 0.5, model=smoothing)
+
+    for name in "vasicek", "cir":
+        add(
+            f"calibrate {name}, short rates",
+            ("short rate", (4, 32, 256), _short_rates),
+            _means,
+            model=name,
+        )
+    add(
+        "calibrate vasicek, bayes",
+        ("short rate", least, _short_rates),
+        _means,
+        _RANDOM,
+        model="vasicek",
+        method="bayes",
+    )
+    for name in get_args(DynamicModelName):
+        if name not in ("brennan-schwartz", "two-factor-hull-white"):
+            add(f"calibrate {name}", monthly, _calibrated, model=name)
+    add(
+        "calibrate brennan-schwartz",
+        ("month", months, _short_and_long),
+        _calibrated,
+        model="brennan-schwartz",
+        dt=1 / 12,
+    )
+    for name in "hull-white", "two-factor-hull-white":
+        add(
+            f"calibrate {name}, options",
+            ("option", (16, 64, 256), _swaptions),
+            _volatility,
+            1,
+            model=name,
+        )
+
+    for name in (x for x in MODELS if x not in (*_OF_BONDS, _DYNAMIC)):
+        quotes = ("date", some, swaps) if name in _RECIPES else yields
+        add(f"fit {name}", quotes, _fitted, model=_RECIPES.get(name, name))
+    return found

@@ -197,7 +197,7 @@ def test_the_doctors_benchmark_fails_on_a_gap_an_error_or_a_missing_rate(monkeyp
         "missing": lambda size, device: [np.nan],
         "broken": lambda size, device: 1 / (device is not None),
     }
-    jobs = [benchmark_jobs.Job(name, "date", (1, 2, 4), int, x) for name, x in works.items()]
+    jobs = [benchmark_jobs.Job(name, "date", (1, 2, 4), int, x, 0.1) for name, x in works.items()]
     two, pools = jax.local_devices() * 2, [ThreadPoolExecutor(1), ThreadPoolExecutor(1)]
     monkeypatch.setattr(benchmark, "workers", lambda: contextlib.nullcontext(pools))
     monkeypatch.setattr(jax, "local_devices", lambda **_: two)

@@ -165,7 +165,7 @@ def _likeliest_shock(seen: Measurement, found: Innovations) -> tuple[Array, Arra
     last, logs = jax.lax.scan(eliminate, start, (diagonals.T[1:], sides.T), reverse=True)
     saved = jnp.asarray(last / variances - logs.sum(axis=0))
     shape, size = jnp.divmod(jnp.argmax(saved), len(variances))
-    return jnp.take(shapes, shape, axis=0) * jnp.take(variances, size), saved.max()
+    return jnp.asarray(shapes)[shape] * jnp.asarray(_SHOCKS)[size] ** 2, saved.max()
 
 
 def with_suspects(
