@@ -98,11 +98,11 @@ def test_no_public_function_returns_any_or_hides_its_arguments():
 
 
 def test_the_schema_lists_every_field_of_its_classes():
-    """A field that the schema left out would be lost on saving."""
+    """A field that the schema left out would be lost, unless it is no part of the value."""
     for tag, (cls, fields, build) in records().items():
         if build is None:
             names = getattr(cls, "_fields", None) or [
-                field.name for field in dataclasses.fields(cls) if field.init
+                field.name for field in dataclasses.fields(cls) if field.init and field.compare
             ]
             assert set(fields.values()) == set(names), tag
 

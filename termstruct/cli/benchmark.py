@@ -20,7 +20,7 @@ from termstruct.runtime.threads import cores, map_threads
 _MOST_WORKERS = 8  # Each holds some of the card's memory.
 
 
-class Trial(NamedTuple):
+class DeviceTrial(NamedTuple):
     """A job at one size.
 
     Attributes:
@@ -49,7 +49,7 @@ def workers() -> Iterator[Sequence[Executor]]:
             child.kill()
 
 
-def trials(jobs: Sequence[Job], pools: Sequence[Executor], seconds: float) -> Iterator[Trial]:
+def trials(jobs: Sequence[Job], pools: Sequence[Executor], seconds: float) -> Iterator[DeviceTrial]:
     """Every job at its smallest size, and then each at its others, until the time runs out.
 
     A job compiles on each worker. Then each is timed alone, with all the cores.
@@ -58,7 +58,7 @@ def trials(jobs: Sequence[Job], pools: Sequence[Executor], seconds: float) -> It
     groups = [jobs[start : start + len(pools)] for start in range(0, len(jobs), len(pools))]
     # A job keeps to one worker, which has any code that its sizes share.
     for group, step in [*product(groups, [0]), *product(groups, [1, 2])]:
-        own = [(pool, Trial(x, x.sizes[step])) for pool, x in zip(pools, group, strict=False)]
+        own = [(pool, DeviceTrial(x, x.sizes[step])) for pool, x in zip(pools, group, strict=False)]
         checks = [pool.submit(_guarded, _checked, trial) for pool, trial in own]
         if wait(checks, end - time.monotonic()).not_done:
             return
@@ -69,7 +69,7 @@ def trials(jobs: Sequence[Job], pools: Sequence[Executor], seconds: float) -> It
             yield timing.result()
 
 
-def _guarded(step: Callable[[Trial], Trial], trial: Trial) -> Trial:
+def _guarded(step: Callable[[DeviceTrial], DeviceTrial], trial: DeviceTrial) -> DeviceTrial:
     try:
         return trial if trial.failure else step(trial)
     except Exception as error:  # One job's failure must not hide the others' results.
@@ -86,7 +86,7 @@ def _rates(job: Job, data: Any, device: Any) -> np.ndarray:
         return np.asarray(job.work(data, device=device), float)
 
 
-def _checked(trial: Trial) -> Trial:
+def _checked(trial: DeviceTrial) -> DeviceTrial:
     job, data = trial.job, trial.job.data(trial.size)
     found = map_threads(lambda device: _rates(job, data, device), _devices())
     gap = float(1e4 * np.abs(found[0] - found[-1]).max())
@@ -94,7 +94,7 @@ def _checked(trial: Trial) -> Trial:
     return trial._replace(gap=gap, failure="a rate is missing" if np.isnan(gap) else failure)
 
 
-def _timed(trial: Trial) -> Trial:
+def _timed(trial: DeviceTrial) -> DeviceTrial:
     data, seconds = trial.job.data(trial.size), []
     for device in _devices():
         began = time.perf_counter()

@@ -158,14 +158,14 @@ def _likeliest_shock(seen: Measurement, found: Innovations) -> tuple[Array, Arra
     )
 
     def eliminate(below: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        pivots = 1 + variances * row[0][:, None] - below
-        return (variances * row[1][:, None]) ** 2 / pivots, jnp.log(pivots)
+        pivots = 1 + jnp.outer(row[0], variances) - below
+        return jnp.outer(row[1], variances) ** 2 / pivots, jnp.log(pivots)
 
     start = jnp.zeros((len(shapes), len(variances)))
     last, logs = jax.lax.scan(eliminate, start, (diagonals.T[1:], sides.T), reverse=True)
     saved = jnp.asarray(last / variances - logs.sum(axis=0))
     shape, size = jnp.divmod(jnp.argmax(saved), len(variances))
-    return jnp.asarray(shapes)[shape] * jnp.asarray(_SHOCKS)[size] ** 2, saved.max()
+    return jnp.asarray(shapes)[shape] * jnp.asarray(variances)[size], saved.max()
 
 
 def with_suspects(
