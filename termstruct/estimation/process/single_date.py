@@ -33,7 +33,7 @@ from termstruct.runtime.batched import batched
 Linear = tuple[Array, Array]
 
 _MOST_TURNS = 60
-_TOLERANCE = 2e-3  # in the log likelihood
+_TOLERANCE = 1e-5  # in the log likelihood, per quote; a curve of few leans more on its scales
 _LONGEST_MOVE = 0.05  # of a quote's yield in one turn
 _LINEAR_ENOUGH = 2e-7  # a quote's duration times the square of its move since it was linearised
 
@@ -216,6 +216,7 @@ class DateModel:
 
     def search(self, start: Any = 0.0, learn: Any = True) -> tuple[Array, _Regression]:
         """Return x and the posterior at the fit. Unless it is to `learn`, x stays at its start."""
+        least_gain = _TOLERANCE * (1 + jnp.sum(self.covariates.real))
 
         def turn(last: _Turn) -> _Turn:
             x, linear = last.x + last.step, last.linear
@@ -232,7 +233,7 @@ class DateModel:
             step, gain = scoring_step(
                 x, self.hyperprior.log_sds, gradient, information, secants, jnp
             )
-            step, unsettled = step * (learn & (excess == 1)), curved | learn & (gain > _TOLERANCE)
+            step, unsettled = step * (learn & (excess == 1)), curved | learn & (gain > least_gain)
             return _Turn(x, found, gradient, step, point, linear, unsettled, last.turns + 1)
 
         x = jnp.zeros(len(self.names)) + start

@@ -151,7 +151,7 @@ def _likeliest_shock(seen: Measurement, found: Innovations) -> tuple[Array, Arra
     """
     rows = jnp.column_stack([found.errors, seen.shared[:, seen.curve] @ seen.unmix])
     rows = found.whitener @ rows
-    bordered, shapes, variances = rows.T @ rows, shock_covariances(), _SHOCKS**2
+    bordered, shapes, variances = rows.T @ rows, shock_covariances(), jnp.square(_SHOCKS)
     roots = [block_diag(1, np.linalg.cholesky(x + 1e-12 * np.eye(len(x)))) for x in shapes]
     diagonals, sides = jax.lax.map(
         lambda root: jax.lax.linalg.tridiagonal(root.T @ bordered @ root)[1:3], np.array(roots)
@@ -163,9 +163,9 @@ def _likeliest_shock(seen: Measurement, found: Innovations) -> tuple[Array, Arra
 
     start = jnp.zeros((len(shapes), len(variances)))
     last, logs = jax.lax.scan(eliminate, start, (diagonals.T[1:], sides.T), reverse=True)
-    saved = jnp.asarray(last / variances - logs.sum(axis=0))
+    saved = last / variances - logs.sum(axis=0)
     shape, size = jnp.divmod(jnp.argmax(saved), len(variances))
-    return jnp.asarray(shapes)[shape] * jnp.asarray(variances)[size], saved.max()
+    return jnp.asarray(shapes)[shape] * variances[size], saved.max()
 
 
 def with_suspects(
