@@ -33,7 +33,8 @@ from termstruct.runtime.batched import batched
 Linear = tuple[Array, Array]
 
 _MOST_TURNS = 60
-_TOLERANCE = 1e-5  # in the log likelihood, per quote; a curve of few leans more on its scales
+_TOLERANCE = 0.01  # in the log likelihood
+_MANY = 140  # A curve of fewer quotes leans more on its scales, which are then found more closely.
 _LONGEST_MOVE = 0.05  # of a quote's yield in one turn
 _LINEAR_ENOUGH = 2e-7  # a quote's duration times the square of its move since it was linearised
 
@@ -216,7 +217,7 @@ class DateModel:
 
     def search(self, start: Any = 0.0, learn: Any = True) -> tuple[Array, _Regression]:
         """Return x and the posterior at the fit. Unless it is to `learn`, x stays at its start."""
-        least_gain = _TOLERANCE * (1 + jnp.sum(self.covariates.real))
+        least_gain = _TOLERANCE * jnp.minimum((1 + jnp.sum(self.covariates.real)) / _MANY, 1) ** 2
 
         def turn(last: _Turn) -> _Turn:
             x, linear = last.x + last.step, last.linear
