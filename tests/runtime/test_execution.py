@@ -238,6 +238,8 @@ def test_a_rare_branch_runs_only_if_one_of_the_batch_needs_it():
 
     assert (jax.vmap(root)(np.array([1.0, 2])).tolist(), ran) == ([1, 2], [])
     assert (jax.vmap(root)(np.array([1.0, -2])).tolist(), ran) == ([1, 2], [1])
+    # In a loop of one turn, XLA would move the work out, and always do it.
+    assert "stablehlo.case" in jax.jit(jax.vmap(root)).lower(np.ones(2)).as_text()
 
 
 def test_a_checkpoint_resumes_its_own_job_alone(calls, tmp_path):
