@@ -76,7 +76,8 @@ def _guarded(step: Callable[[DeviceTrial], DeviceTrial], trial: DeviceTrial) -> 
         return trial._replace(failure=f"{type(error).__name__}: {error}".splitlines()[0])
 
 
-def _devices() -> list[Any]:
+def compared_devices() -> list[Any]:
+    """The CPU, and then None for the default devices, unless those are that CPU alone."""
     cpu = jax.local_devices(backend="cpu")[0]
     return [cpu] if jax.local_devices() == [cpu] else [cpu, None]
 
@@ -88,7 +89,7 @@ def _rates(job: Job, data: Any, device: Any) -> np.ndarray:
 
 def _checked(trial: DeviceTrial) -> DeviceTrial:
     job, data = trial.job, trial.job.data(trial.size)
-    found = map_threads(lambda device: _rates(job, data, device), _devices())
+    found = map_threads(lambda device: _rates(job, data, device), compared_devices())
     gap = float(1e4 * np.abs(found[0] - found[-1]).max())
     failure = "" if gap <= job.tolerance else f"the gap is over {job.tolerance:g} bp"
     return trial._replace(gap=gap, failure="a rate is missing" if np.isnan(gap) else failure)
@@ -96,7 +97,7 @@ def _checked(trial: DeviceTrial) -> DeviceTrial:
 
 def _timed(trial: DeviceTrial) -> DeviceTrial:
     data, seconds = trial.job.data(trial.size), []
-    for device in _devices():
+    for device in compared_devices():
         began = time.perf_counter()
         _rates(trial.job, data, device)
         seconds.append(time.perf_counter() - began)

@@ -55,16 +55,16 @@ def doctor(
     for name, value in lines.items():
         say(f"{name:<15}{value}")
     if benchmark:
-        if jax.local_devices() == jax.local_devices(backend="cpu")[:1]:
-            say("\nThe CPU is the only device, so there is nothing to compare its rates with.")
         raise typer.Exit(_benchmark(minutes))
 
 
 def _benchmark(minutes: float) -> int:
     """Print a Markdown table, with a row as each trial ends. Returns the exit status."""
-    from termstruct.cli.benchmark import trials, workers
+    from termstruct.cli.benchmark import compared_devices, trials, workers
     from termstruct.cli.benchmark_jobs import jobs
 
+    if len(compared_devices()) == 1:
+        say("\nThe CPU is the only device, so there is nothing to compare its rates with.")
     wanted, done, failed = jobs(), 0, 0
     say("\n| Job | Size | CPU, s | Devices, s | Times as fast | Gap, bp | Check |\n|" + "---|" * 7)
     with workers() as pools:

@@ -213,7 +213,18 @@ def test_the_doctors_benchmark_fails_on_a_gap_an_error_or_a_missing_rate(monkeyp
         "a rate is missing",
         "ZeroDivisionError: division by zero",
     ]
+    assert [row.count("|") for row in said.splitlines() if row.startswith("|")] == [8] * 19
     assert "Of 12 trials, 3 passed and 9 failed." in said
+
+
+@pytest.mark.slow
+def test_the_doctors_benchmark_times_sound_fits(monkeypatch):
+    fits, fit = [], ts.fit
+    monkeypatch.setattr(ts, "fit", lambda *x, **y: fits.append(fit(*x, **y)) or fits[-1])
+    jobs = {job.name: job for job in benchmark_jobs.jobs()}
+    for name in "svensson", "svensson, bonds", "kernel-ridge, bonds", "nelson-siegel, ml":
+        jobs[f"fit {name}"].work(jobs[f"fit {name}"].data(8), device=None)
+    assert [x.stats.rmse_bp.between(0.3, 5).all() for x in fits] == [True] * 4
 
 
 def test_the_doctors_benchmark_has_every_model():
