@@ -83,8 +83,6 @@ def assert_errors_match_the_profile(result):
         value, error = result.params[name], result.std_errors[name]
         step = min(error, abs(value) / 2)
         sides = [CalibrationProblem.of(model, data, {name: value + x}) for x in (-step, step)]
-        if model.bounded:  # The extended filter has close maxima, so the profile follows this one.
-            sides = [side._replace(starts=[result.params.to_dict()]) for side in sides]
         held = map_batches(best_modes, sides)
         profile = step / np.sqrt(sum(result.loglik + mode.cost for mode in held))
         print(result, name, f"standard error {error:.3g}, profile {profile:.3g}")
@@ -95,6 +93,13 @@ def test_a_variance_that_collapses_is_named_and_spoils_no_other_error(us_month_e
     with pytest.warns(ts.TermstructWarning, match="error_0.5y, error_3y has collapsed to 0"):
         result = calibrated(us_month_ends, "dynamic-nelson-siegel", dt=None)
     assert result.std_errors.tau == pytest.approx(0.029, rel=0.05)
+
+
+def test_the_shadow_rates_likelihood_does_not_jump_where_that_rate_crosses_the_bound(us_month_ends):
+    """It does so in mid-2012. A search would end on the edge of such a cliff, and warn."""
+    result, warned = quietly(calibrated, us_month_ends, "shadow-rate", dt=None)
+    assert not warned
+    assert result.shadow_rate["2012"].min() < 0 < result.shadow_rate["2012"].max()
 
 
 def test_chen_scott_climbs_past_its_local_maxima(fama_bliss):

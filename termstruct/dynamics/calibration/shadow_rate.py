@@ -150,6 +150,9 @@ class ShadowRate(DiscreteTime, StateSpace):
         weights = periods @ _mean_weights(np.array(self.maturities), self._months, np)
         used = np.flatnonzero(np.abs(weights).max(axis=0) > 1e-4)
         table = dynamics.curve._process().forward_terms(self._months)
+        # This month's rate has a corner at the bound, where the filter's slope and so its
+        # likelihood would jump. A predicted state is vague by a month's shock, which rounds it.
+        table = table._replace(sd=table.sd.at[0].set(table.sd[1]))
         terms = jax.tree.map(lambda x: x[used], table)
 
         def forwards(x: Array, bound: Array) -> Array:
