@@ -23,6 +23,7 @@ NAMES = (
     "swaps",
     "scaling",
     "processes",
+    "stragglers",
     "thin_markets",
     "several_curves",
     "outside",

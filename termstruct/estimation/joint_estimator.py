@@ -40,7 +40,7 @@ class MemberEstimator(ProcessEstimator):
     member: str = ""
 
     def __post_init__(self) -> None:
-        if getattr(self.model, "smooth", False):
+        if self.model.looks_ahead:
             raise InputError("A joint fit cannot be smoothed. Leave smooth out, or fit each alone.")
 
     def run(

@@ -168,7 +168,7 @@ class ProcessEstimator(Estimator):
             return early
         again = self.repeated(quotes, whole)
         # If the model smooths, the early curves had used the later quotes.
-        return again if getattr(self.model, "smooth", False) else with_memory(early, again)
+        return again if self.model.looks_ahead else with_memory(early, again)
 
     def repeated(self, quotes: QuoteArrays, like: Estimate) -> Estimate:
         """Fit some quotes from the start, with the effects and any learnt scales of another fit."""

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from termstruct.numerics.matrices import apply
+from termstruct.numerics.stragglers import while_each
 
 Outcome = TypeVar("Outcome", bound=tuple)
 
@@ -99,7 +100,7 @@ def descend(
     first = start._replace(value=jnp.full((), jnp.inf, float), gradient=jnp.zeros_like(start.x))
     blank = jax.tree.map(jnp.zeros_like, objective.eval_shape(start.x))
     state = first, blank, jnp.zeros_like(start.x), jnp.array(0)
-    return jax.lax.while_loop(unfinished, advance, state)[:2]
+    return while_each(unfinished, advance, state)[:2]
 
 
 def _updated(inverse: Array, s: Array, y: Array) -> Array:

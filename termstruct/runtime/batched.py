@@ -13,6 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from termstruct.numerics.stragglers import IN_STEP
 from termstruct.runtime import devices, programs
 from termstruct.runtime.checkpoint import Checkpoint, digest
 from termstruct.runtime.execution import Execution, current
@@ -87,7 +88,7 @@ class Batched:
             length = len(next(iter(varying.values())))
             if self.at_once and platform == "cpu" and length > self.at_once:
                 return jax.lax.map(one, varying, batch_size=math.gcd(length, self.at_once))
-            return jax.vmap(one)(varying)
+            return jax.vmap(one, axis_name=None if platform == "cpu" else IN_STEP)(varying)
 
         return devices.shard(chunk, mesh)((shared, common), varying)
 

@@ -25,7 +25,9 @@ import termstruct as ts
 from termstruct.choices import DynamicModelName
 from termstruct.cli import benchmark, benchmark_jobs
 from termstruct.cli.doctor import doctor
+from termstruct.numerics import stragglers
 from termstruct.numerics.rare import when
+from termstruct.numerics.stragglers import IN_STEP, while_each
 from termstruct.registry import MODELS
 from termstruct.runtime import devices, programs
 from termstruct.runtime.batched import Batched
@@ -124,6 +126,7 @@ def test_every_kernel_lowers_for_cuda_and_runs_under_the_transfer_guard(
     programs.forget_programs()  # so that the CPU's code for every call is inspected
     every_job(colombia)
     distinct = {(kernel, args[: kernel.static]): args for kernel, args in calls}
+    monkeypatch.setattr(stragglers, "_LEAST_BATCH", 1)
     for (kernel, _), args in distinct.items():
         code = jax.export.export(kernel.compiled("gpu"), platforms=["cuda"])(*args).mlir_module()
         assert "callback" not in code
@@ -251,6 +254,44 @@ def test_a_rare_branch_runs_only_if_one_of_the_batch_needs_it():
     assert (jax.vmap(root)(np.array([1.0, -2])).tolist(), ran) == ([1, 2], [1])
     # In a loop of one turn, XLA would move the work out, and always do it.
     assert "stablehlo.case" in jax.jit(jax.vmap(root)).lower(np.ones(2)).as_text()
+
+
+@pytest.mark.parametrize("shape", [(128,), (131, 3)])
+def test_the_slowest_of_a_large_batch_finish_apart_with_the_same_results(shape):
+    limits = np.random.default_rng(0).integers(0, 4, shape)
+    limits[[5, 77]] = 9
+
+    def count(limit, stride):
+        return while_each(lambda s: s[0] < limit, lambda s: (s[0] + 1, s[1] + stride), (0, 0.0))
+
+    inner = count if len(shape) == 1 else jax.vmap(count, (0, None))
+    turns, sums = jax.jit(jax.vmap(inner, (0, None), axis_name=IN_STEP))(limits, 0.5)
+    assert (turns.tolist(), sums.tolist()) == (limits.tolist(), (limits / 2).tolist())
+
+
+def test_only_an_eighth_of_a_large_batch_waits_for_the_slowest():
+    limits, sizes = np.r_[np.full(127, 2), 9], []
+
+    def noted(turns):
+        sizes.append(turns.size)
+        return turns
+
+    def step(turns):
+        return jax.pure_callback(noted, jax.typeof(turns), turns, vmap_method="broadcast_all") + 1
+
+    count = jax.vmap(lambda limit: while_each(lambda n: n < limit, step, 0), axis_name=IN_STEP)
+    assert (count(limits).tolist(), sizes) == (limits.tolist(), [128] * 2 + [16] * 7)
+
+
+@pytest.mark.slow
+def test_a_gpus_program_for_a_large_chunk_agrees_with_the_cpus(calls):
+    """This search calls no LAPACK, so a CPU can safely run it in step."""
+    ts.fit(ts.Quotes.from_yields(RATES[:256]), "nelson-siegel", loss="huber")
+    kernel, args = next(call for call in calls if call[0].__name__ == "search")
+    program = kernel.compiled("gpu").lower(*args)
+    assert "argsort" in program.as_text(debug_info=True)
+    found = program.compile()(*args[kernel.static :])
+    np.testing.assert_allclose(found.betas, kernel(*args).betas, rtol=1e-4, atol=1e-7)
 
 
 def test_a_checkpoint_resumes_its_own_job_alone(calls, tmp_path):

@@ -48,6 +48,11 @@ class GaussianProcess(Ends):
         object.__setattr__(self, "effects", tuple(dict.fromkeys(names)))
         self._check_switch("coupon")
 
+    @property
+    def looks_ahead(self) -> bool:
+        """Whether a date's curve uses the quotes of later dates."""
+        return False
+
     def _check_switch(self, name: str) -> None:
         if (value := getattr(self, name)) not in (True, False):
             raise InputError(f"{name} is {value!r}. Give True or False.")
@@ -95,3 +100,7 @@ class DynamicGaussianProcess(GaussianProcess):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._check_switch("smooth")
+
+    @property
+    def looks_ahead(self) -> bool:
+        return self.smooth

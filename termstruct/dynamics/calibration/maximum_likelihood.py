@@ -19,7 +19,7 @@ from termstruct.dynamics.calibration.modes import (
     Position,
     best_modes,
     local_search,
-    whitening,
+    whitening_turn,
 )
 from termstruct.dynamics.calibration.specification import (
     ClosedForm,
@@ -134,7 +134,7 @@ def parameter_draws(
     u = space.coordinates(estimate.values)
     basis = local_search(SeriesBatch([problem]), {0: Position(space, u)}, 0.0)[0].basis
     if len(u):
-        basis = basis @ whitening(np.eye(len(u)), basis, 1.0)
+        basis = basis @ whitening_turn(np.eye(len(u)), basis, 1.0)
     return np.asarray(space.values(u + rng.standard_normal((count, len(u))) @ basis.T))
 
 

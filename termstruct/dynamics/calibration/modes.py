@@ -196,7 +196,7 @@ def local_search(
         free = len(start.u)
         basis = found.basis[:free, :free]
         if free:
-            basis = basis @ whitening(found.hessian[:free, :free], basis, _RIDGE)
+            basis = basis @ whitening_turn(found.hessian[:free, :free], basis, _RIDGE)
         point = start._replace(u=found.u[:free])
         return Mode(point, float(found.cost), basis, bool(found.slope < 0.05))
 
@@ -204,7 +204,7 @@ def local_search(
     return {i: mode(starts[i], found) for i, found in results.items()}
 
 
-def whitening(hessian: Any, basis: Any, ridge: float, xp: ModuleType = np) -> Any:
+def whitening_turn(hessian: Any, basis: Any, ridge: float, xp: ModuleType = np) -> Any:
     """Return T such that a Hessian, which is `hessian` in `basis`, is the identity in basis T.
 
     Negative eigenvalues are reflected, and `ridge` is added to the diagonal of the Hessian in u.
@@ -278,7 +278,7 @@ def _search(
         cost, gradient, hessian = measure(u, basis)
         # Without a Hessian the search goes on in the last basis, but cannot count as converged.
         hessian = jnp.where(known := jnp.isfinite(hessian).all(), hessian, eye)
-        turn = whitening(hessian, basis, _SEARCH_RIDGE, jnp)
+        turn = whitening_turn(hessian, basis, _SEARCH_RIDGE, jnp)
         slope, whitened = jnp.where(known, jnp.linalg.norm(gradient @ turn), jnp.inf), basis @ turn
         unfinished = (slope > _TOLERANCE) | (done == 0)  # the first basis is only a guess
         going = (done < rounds) & unfinished & (last.cost - cost > 1e-7)

@@ -24,6 +24,7 @@ from termstruct.estimation.problem.node_packer import Packed
 from termstruct.numerics import ldl
 from termstruct.numerics.active_set import SLACK
 from termstruct.numerics.matrices import inverse_root
+from termstruct.numerics.stragglers import while_each
 from termstruct.runtime.batched import batched
 
 # tests/estimation/test_search.py checks these against a far longer search.
@@ -177,7 +178,7 @@ def _finish(
         return best, radius, jnp.maximum(moved, ahead), done + 1
 
     start = best, radius, jnp.array(jnp.inf), jnp.array(0)
-    best, _, moved, _ = jax.lax.while_loop(unsettled, advance, start)
+    best, _, moved, _ = while_each(unsettled, advance, start)
     return best, moved
 
 

@@ -166,14 +166,10 @@ class ProcessPosterior:
             found["own"] = pd.concat([part.own for part in parts], ignore_index=True)
         for name in (*parts[-1]._by_date, *parts[-1]._rows_omitted):
             found[name] = np.concatenate([getattr(part, name) for part in parts])
-        repeatable = all(part.repeatable for part in parts) and not parts[-1]._smoothed
+        repeatable = all(part.repeatable for part in parts) and not parts[-1].model.looks_ahead
         return dataclasses.replace(
             parts[-1], repeatable=repeatable, omitted=parts[0].omitted, **found
         )
-
-    @property
-    def _smoothed(self) -> bool:
-        return getattr(self.model, "smooth", False)
 
     def restricted(self, days: Ints, rows: Ints) -> Self:
         """The posterior on the dates at `days`, whose quotes are at `rows`."""
@@ -185,7 +181,7 @@ class ProcessPosterior:
         if np.isfinite(self.dof[days.max() + 1 :]).any():  # The memory is of a later date.
             found["memory"] = None
         # Only the first dates are fitted without the rest.
-        first = np.array_equal(days, range(len(days))) and not self._smoothed
+        first = np.array_equal(days, range(len(days))) and not self.model.looks_ahead
         found |= {"repeatable": self.repeatable and first, "omitted": None}
         lack = self._rows_omitted
         if days.min() < lack["roots"] and (np.diff(days) < 0).any():  # Only first rows can lack.

@@ -27,6 +27,7 @@ from termstruct.estimation.process.pooling import Reply
 from termstruct.estimation.process.scales import Hyperprior
 from termstruct.numerics.rare import when
 from termstruct.numerics.scoring import scoring_step
+from termstruct.numerics.stragglers import while_each
 from termstruct.numerics.whitening import whitening
 from termstruct.runtime.batched import batched
 
@@ -241,7 +242,7 @@ class DateModel:
         linear = self.payments.linearised(self.flat, self.covariates)
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(self.regress, x, linear))
         first = _Turn(x, blank, 0 * x, 0 * x, self.flat, linear, jnp.array(True), jnp.array(0))
-        last = jax.lax.while_loop(lambda s: s.unsettled & (s.turns < _MOST_TURNS), turn, first)
+        last = while_each(lambda s: s.unsettled & (s.turns < _MOST_TURNS), turn, first)
         return last.x, last.found
 
 
