@@ -1,5 +1,6 @@
 """What a GPU's programs save by finishing their slowest dates apart. A CPU runs them too."""
 
+import faulthandler
 import warnings
 from unittest.mock import patch
 
@@ -35,17 +36,26 @@ def one_chunk(quotes, model, options, name):
     return kernel, (*static, *shared, *joined)
 
 
-def seconds(kernel, args, least_batch):
+def timing(kernel, args, least_batch):
+    """The seconds of a GPU's program, and the first of its results."""
     with patch.object(stragglers, "_LEAST_BATCH", least_batch):
         jax.clear_caches()
         program = kernel.compiled("gpu")
-        return warm(lambda: jax.block_until_ready(program(*args)))[0]
+        seconds, _, found = warm(lambda: jax.block_until_ready(program(*args)))
+    return seconds, jax.tree.leaves(found)[0]
 
 
 if __name__ == "__main__":
+    # A CPU can deadlock on a batch of LAPACK calls, which its own programs never make.
+    faulthandler.dump_traceback_later(300, exit=True)
     warnings.simplefilter("ignore", ts.TermstructWarning)
     quotes = ts.Quotes.from_yields(treasury_yields()[::8] / 100)
     for title, job in JOBS.items():
         kernel, args = one_chunk(quotes, *job)
-        together, apart = (seconds(kernel, args, least) for least in (np.inf, 1))
-        print(f"{title}: {apart:.2f} s against {together:.2f} s, {together / apart:.1f} times")
+        (together, expected), (apart, found) = (timing(kernel, args, x) for x in (np.inf, 128))
+        print(
+            f"{title}: {apart:.2f} s against {together:.2f} s, {together / apart:.1f} times. "
+            f"The median gap in the results is {np.nanmedian(np.abs(found - expected)):.1e}, "
+            f"and the largest {np.nanmax(np.abs(found - expected)):.1e}.",
+            flush=True,
+        )

@@ -2,10 +2,12 @@
 
 import contextlib
 import multiprocessing
+import os
+import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Executor, ProcessPoolExecutor, wait
+from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor, wait
 from functools import partial
 from itertools import product
 from typing import Any, NamedTuple
@@ -15,6 +17,7 @@ import numpy as np
 
 from termstruct.cli.benchmark_jobs import Job
 from termstruct.errors import TermstructWarning
+from termstruct.runtime.devices import as_one_of
 from termstruct.runtime.threads import cores, map_threads
 
 _MOST_WORKERS = 8  # Each holds some of the card's memory.
@@ -37,41 +40,64 @@ class DeviceTrial(NamedTuple):
 
 
 @contextlib.contextmanager
-def workers() -> Iterator[Sequence[Executor]]:
+def workers() -> Iterator[list[Executor]]:
     """Processes that can trace side by side, as threads cannot, and be stopped while compiling."""
-    spawn = multiprocessing.get_context("spawn")
-    quiet = partial(warnings.simplefilter, "ignore", TermstructWarning)
-    count = min(cores(), _MOST_WORKERS)
     try:
-        yield [ProcessPoolExecutor(1, spawn, quiet) for _ in range(count)]
+        yield [_worker() for _ in range(min(cores(), _MOST_WORKERS))]
     finally:
         for child in multiprocessing.active_children():
             child.kill()
 
 
-def trials(jobs: Sequence[Job], pools: Sequence[Executor], seconds: float) -> Iterator[DeviceTrial]:
-    """Every job at its smallest size, and then each at its others, until the time runs out.
+def _worker() -> Executor:
+    return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _begin_work)
 
-    A job compiles on each worker. Then each is timed alone, with all the cores.
+
+def _begin_work() -> None:
+    warnings.simplefilter("ignore", TermstructWarning)
+    # If the command is killed, its workers must not go on holding the card.
+    parent: Any = multiprocessing.parent_process()
+    threading.Thread(target=lambda: (parent.join(), os._exit(1)), daemon=True).start()
+
+
+def trials(jobs: Sequence[Job], pools: list[Executor], seconds: float) -> Iterator[DeviceTrial]:
+    """Every job at its smallest size, and then each at its others.
+
+    A job compiles on each worker. Then each is timed alone, with all the cores. If the time runs
+    out, a `TimeoutError` names the jobs that were running.
     """
     end = time.monotonic() + seconds
+
+    def side_by_side(step: Callable, given: dict[int, DeviceTrial]) -> Iterator[DeviceTrial]:
+        """Each trial on the worker of its number. One that dies is replaced."""
+        task = partial(as_one_of, len(pools), _guarded, step)
+        futures = {k: pools[k].submit(task, trial) for k, trial in given.items()}
+        late = wait(futures.values(), end - time.monotonic()).not_done
+        for k in (k for k, future in futures.items() if future not in late):
+            try:
+                yield futures[k].result()
+            except BrokenExecutor:
+                pools[k] = _worker()
+                yield given[k]._replace(failure="its process died")
+        if late:
+            raise TimeoutError(" and ".join(given[k].job.name for k in given if futures[k] in late))
+
     groups = [jobs[start : start + len(pools)] for start in range(0, len(jobs), len(pools))]
     # A job keeps to one worker, which has any code that its sizes share.
     for group, step in [*product(groups, [0]), *product(groups, [1, 2])]:
-        own = [(pool, DeviceTrial(x, x.sizes[step])) for pool, x in zip(pools, group, strict=False)]
-        checks = [pool.submit(_guarded, _checked, trial) for pool, trial in own]
-        if wait(checks, end - time.monotonic()).not_done:
-            return
-        for (pool, _), check in zip(own, checks, strict=True):
-            timing = pool.submit(_guarded, _timed, check.result())
-            if wait([timing], end - time.monotonic()).not_done:
-                return
-            yield timing.result()
+        own, passed = {k: DeviceTrial(x, x.sizes[step]) for k, x in enumerate(group)}, {}
+        for k, trial in enumerate(side_by_side(_checked, own)):
+            if trial.failure:
+                yield trial
+            else:
+                passed[k] = trial
+        for k, trial in passed.items():
+            yield from side_by_side(_timed, {k: trial})
 
 
 def _guarded(step: Callable[[DeviceTrial], DeviceTrial], trial: DeviceTrial) -> DeviceTrial:
     try:
-        return trial if trial.failure else step(trial)
+        return step(trial)
     except Exception as error:  # One job's failure must not hide the others' results.
         return trial._replace(failure=f"{type(error).__name__}: {error}".splitlines()[0])
 

@@ -147,7 +147,8 @@ def jobs() -> list[Job]:
         ("month", months, partial(_yields, every="ME")),
     )
 
-    add("fit svensson", ("date", (64, 1024, 8192), _yields), _fitted)
+    # Even its smallest size is a batch whose slowest dates a GPU finishes apart.
+    add("fit svensson", ("date", (512, 2048, 8192), _yields), _fitted)
     for name in _OF_BONDS:
         add(f"fit {name}, bonds", bonds, _fitted, model=name)
     add("sample svensson", yields, _sampled, _RANDOM, method="importance")

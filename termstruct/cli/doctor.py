@@ -63,18 +63,21 @@ def _benchmark(minutes: float) -> int:
     from termstruct.cli.benchmark import compared_devices, trials, workers
     from termstruct.cli.benchmark_jobs import jobs
 
-    if len(compared_devices()) == 1:
+    if not (compared := len(compared_devices()) > 1):
         say("\nThe CPU is the only device, so there is nothing to compare its rates with.")
     wanted, done, failed = jobs(), 0, 0
     say("\n| Job | Size | CPU, s | Devices, s | Times as fast | Gap, bp | Check |\n|" + "---|" * 7)
-    with workers() as pools:
-        for job, size, seconds, gap, failure in trials(wanted, pools, 60 * minutes):
-            figures = [*seconds, seconds[0] / seconds[1], gap] if len(seconds) > 1 else seconds
-            cells = [f"{x:.3g}" for x in figures] + [""] * (4 - len(figures)) + [failure or "ok"]
-            say(f"| {job.name} | {count(size, job.unit)} | {' | '.join(cells)} |")
-            done, failed = done + 1, failed + bool(failure)
-    say(f"\nOf {3 * len(wanted)} trials, {done - failed} passed and {failed} failed.")
-    if done < 3 * len(wanted):
+    try:
+        with workers() as pools:
+            for job, size, seconds, gap, failure in trials(wanted, pools, 60 * minutes):
+                figures = [*seconds, seconds[0] / seconds[1]] if len(seconds) > 1 else seconds
+                cells = [f"{x:.3g}" for x in figures] + [""] * (3 - len(figures))
+                cells += [f"{gap:.3g}" if compared and gap >= 0 else "", failure or "ok"]
+                say(f"| {job.name} | {count(size, job.unit)} | {' | '.join(cells)} |")
+                done, failed = done + 1, failed + bool(failure)
+    except TimeoutError as running:
         checked = f"{min(done, len(wanted))} of the {len(wanted)} jobs were checked"
-        say(f"Time ran out, and {checked}. Run it again on the kept code, or raise --minutes.")
+        say(f"\nTime ran out during {running}, and {checked}.")
+        say("Run it again on the kept code, or raise --minutes.")
+    say(f"\nOf {3 * len(wanted)} trials, {done - failed} passed and {failed} failed.")
     return int(failed > 0 or done < len(wanted))

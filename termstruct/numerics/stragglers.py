@@ -1,6 +1,7 @@
 """A loop that a few members of a large batch need for much longer than the rest."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -22,7 +23,8 @@ def while_each(
 ) -> State:
     """Like `jax.lax.while_loop`, under whose `vmap` the whole batch steps until its last is done.
 
-    Along the axis `IN_STEP`, the slowest eighth are gathered and finish by themselves.
+    Along the axis `IN_STEP`, the slowest eighth are gathered and finish by themselves. They are
+    not if the loop is within a second `vmap`, or is differentiated.
     """
     try:
         large = jax.lax.axis_size(IN_STEP) >= _LEAST_BATCH
@@ -42,9 +44,10 @@ def while_each(
         moves, later = goes_on(given, leaves), jax.core.eval_jaxpr(body.jaxpr, given[1], *leaves)
         return [jnp.where(moves, new, old) for new, old in zip(later, leaves, strict=True)]
 
-    @custom_vmap
-    def loop(given: tuple, leaves: list) -> list:
-        return jax.lax.while_loop(lambda x: goes_on(given, x), lambda x: stepped(given, x), leaves)
+    def plain(given: tuple, leaves: list) -> list:
+        return jax.lax.while_loop(partial(goes_on, given), partial(stepped, given), leaves)
+
+    loop = custom_vmap(plain)
 
     @loop.def_vmap
     def in_two_stages(size: int, batched: list, given: tuple, leaves: list) -> tuple[list, list]:
@@ -60,12 +63,16 @@ def while_each(
             x if own else jnp.broadcast_to(x, (size, *jnp.shape(x)))
             for x, own in zip(leaves, batched[1], strict=True)
         ]
-        leaves = until(few := size // _ONE_IN, given, leaves)
-        if few:  # An inner `vmap` may be that short.
+        few = size // _ONE_IN if size >= _LEAST_BATCH else 0  # An inner `vmap` comes here first.
+        leaves = until(few, given, leaves)
+        if few:
             slow = jnp.argsort(~flags(given, leaves))[:few]
             theirs: Any = jax.tree.map(lambda x, own: x[slow] if own else x, given, batched[0])
             finished = until(0, theirs, [x[slow] for x in leaves])
             leaves = [x.at[slow].set(own) for x, own in zip(leaves, finished, strict=True)]
         return leaves, [True] * len(leaves)
 
-    return jax.tree.unflatten(structure, loop((test.consts, body.consts), leaves))
+    # The derivative of a `custom_vmap` is wrong for a tangent that the batch shares.
+    whole = jax.custom_jvp(lambda *arguments: loop(*arguments))
+    whole.defjvp(partial(jax.jvp, plain))
+    return jax.tree.unflatten(structure, whole((test.consts, body.consts), leaves))

@@ -1,6 +1,7 @@
 """Devices, clusters and checkpoints change where work is done, and never its result."""
 
 import contextlib
+import itertools
 import json
 import os
 import re
@@ -210,12 +211,12 @@ def test_the_doctors_benchmark_fails_on_a_gap_an_error_or_a_missing_rate(monkeyp
             doctor(benchmark=True)
         assert ended.value.exit_code == status
     said = capsys.readouterr().out
-    assert re.findall(r"\| 4 dates .*\| (.*) \|", said)[1:] == [
-        "ok",
-        "the gap is over 0.1 bp",
-        "a rate is missing",
-        "ZeroDivisionError: division by zero",
-    ]
+    assert dict(re.findall(r"\| (\w+) \| 4 dates .*\| (.*) \|", said)) == {
+        "same": "ok",
+        "apart": "the gap is over 0.1 bp",
+        "missing": "a rate is missing",
+        "broken": "ZeroDivisionError: division by zero",
+    }
     assert [row.count("|") for row in said.splitlines() if row.startswith("|")] == [8] * 19
     assert "Of 12 trials, 3 passed and 9 failed." in said
 
@@ -241,7 +242,15 @@ def test_the_doctors_benchmark_stops_at_its_limit_on_two_devices():
     two = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
     done = subprocess.run(line, env=two, capture_output=True, text=True)
     assert done.returncode == 1
-    assert re.search(r"and 0 failed.\nTime ran out", done.stdout)
+    assert re.search(r"(?s)Time ran out during fit .*and 0 failed", done.stdout)
+
+
+@pytest.mark.slow
+def test_the_doctors_benchmark_goes_on_after_a_process_dies():
+    fatal = benchmark_jobs.Job("fatal", "date", (1, 2, 4), os._exit, print, 0.1)
+    with benchmark.workers() as pools:
+        found = itertools.islice(benchmark.trials([fatal], pools, 100), 2)
+        assert [(x.size, x.failure) for x in found] == [(n, "its process died") for n in (1, 2)]
 
 
 def test_a_rare_branch_runs_only_if_one_of_the_batch_needs_it():
@@ -256,17 +265,20 @@ def test_a_rare_branch_runs_only_if_one_of_the_batch_needs_it():
     assert "stablehlo.case" in jax.jit(jax.vmap(root)).lower(np.ones(2)).as_text()
 
 
-@pytest.mark.parametrize("shape", [(128,), (131, 3)])
-def test_the_slowest_of_a_large_batch_finish_apart_with_the_same_results(shape):
+@pytest.mark.parametrize("shape", [(131,), (128, 3)])
+def test_a_loop_over_a_large_batch_has_the_usual_results_and_derivatives(shape):
     limits = np.random.default_rng(0).integers(0, 4, shape)
     limits[[5, 77]] = 9
 
-    def count(limit, stride):
-        return while_each(lambda s: s[0] < limit, lambda s: (s[0] + 1, s[1] + stride), (0, 0.0))
+    def total(limit, stride):
+        return while_each(lambda s: s[0] < limit, lambda s: (s[0] + 1, s[1] + stride), (0, 0.0))[1]
 
-    inner = count if len(shape) == 1 else jax.vmap(count, (0, None))
-    turns, sums = jax.jit(jax.vmap(inner, (0, None), axis_name=IN_STEP))(limits, 0.5)
-    assert (turns.tolist(), sums.tolist()) == (limits.tolist(), (limits / 2).tolist())
+    def with_slope(limit):
+        return total(limit, 0.5), jax.jacfwd(total, 1)(limit, 0.5)
+
+    inner = with_slope if len(shape) == 1 else jax.vmap(with_slope)
+    sums, slopes = jax.jit(jax.vmap(inner, axis_name=IN_STEP))(limits)
+    assert (sums.tolist(), slopes.tolist()) == ((limits / 2).tolist(), limits.tolist())
 
 
 def test_only_an_eighth_of_a_large_batch_waits_for_the_slowest():
