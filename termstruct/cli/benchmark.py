@@ -18,6 +18,7 @@ import numpy as np
 from termstruct.cli.benchmark_jobs import Job
 from termstruct.errors import TermstructWarning
 from termstruct.runtime.devices import as_one_of
+from termstruct.runtime.programs import programs_held
 from termstruct.runtime.threads import cores, map_threads
 
 _MOST_WORKERS = 8  # Each holds some of the card's memory.
@@ -122,9 +123,12 @@ def _checked(trial: DeviceTrial) -> DeviceTrial:
 
 
 def _timed(trial: DeviceTrial) -> DeviceTrial:
-    data, seconds = trial.job.data(trial.size), []
-    for device in compared_devices():
-        began = time.perf_counter()
+    data = trial.job.data(trial.size)
+
+    def seconds(device: Any) -> float:
+        held, began = programs_held(), time.perf_counter()
         _rates(trial.job, data, device)
-        seconds.append(time.perf_counter() - began)
-    return trial._replace(seconds=tuple(seconds))
+        # Small calls go to the devices in turn, so a second run may still compile.
+        return time.perf_counter() - began if programs_held() <= held else seconds(device)
+
+    return trial._replace(seconds=tuple(map(seconds, compared_devices())))

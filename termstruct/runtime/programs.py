@@ -83,6 +83,12 @@ def program_of(owner: Hashable, function: Callable[..., Any], signature: Signatu
         return slot.program
 
 
+def programs_held() -> set[tuple]:
+    """The keys of the compiled code that this process holds."""
+    with _slots_lock:
+        return set(_slots)
+
+
 def forget_programs() -> None:
     """Free the compiled code that this process holds. It is loaded again when it is needed."""
     with _slots_lock:

@@ -117,3 +117,18 @@ def test_both_of_a_processs_errors_are_named(colombia):
     expected = 1e4 * np.sqrt(np.mean(alone.filter(like="spread").to_numpy()[:, 0] ** 2))
     assert fit.stats.curve_rmse_bp.item() == pytest.approx(expected, rel=0.03)
     assert "curve_rmse_bp is that of the curve alone" in fit.summary()
+
+
+@pytest.mark.slow
+def test_a_shift_of_the_curve_against_the_effects_cannot_explain_the_noise():
+    """With one coupon the two are hardly told apart, so any gain from a shift would run away."""
+    days, rng = pd.bdate_range("2020-01-01", periods=64), np.random.default_rng(0)
+    bonds = pd.DataFrame({"maturity": pd.date_range("2021-02", periods=60, freq="6MS")})
+    table = pd.DataFrame({"date": days}).merge(bonds.rename_axis("id").reset_index(), how="cross")
+    level = 5 + np.cumsum(rng.normal(0, 0.05, len(days)))
+    yields = level.repeat(len(bonds)) + rng.normal(0, 0.02, len(table))
+    quotes = ts.Quotes.from_bonds(table.assign(coupon_pct=4.0, yield_pct=yields))
+    fit = ts.fit(quotes, "dynamic-gaussian-process")
+    assert fit.params.noise.iloc[-1] == pytest.approx(2e-4, rel=0.2)
+    gaps = fit.par([10, 25]).sub(level / 100, axis=0).mean()
+    assert gaps.abs().max() < 0.5e-4

@@ -55,8 +55,12 @@ class Payments(NamedTuple):
         basis, flows = integrals(self.times, jnp), FixedFlows(self.cash)
         logs = {DISCOUNT: -basis @ coefficients}
         values = jnp.where(covariates.real, flows.value(logs), 1.0)
-        rows = flows.exposures(logs, basis) / (values * covariates.durations)[:, None]
-        return rows, jnp.log(values) / covariates.durations + rows @ coefficients
+        slopes = flows.exposures(logs, basis) / values[:, None]
+        # These durations are on the curve. Those at the quotes' own yields would carry the quotes'
+        # noise into the rows, where a shift of the curve against the effects could explain it.
+        durations = jnp.where(covariates.real, slopes.sum(axis=1), 1.0)
+        rows = slopes / durations[:, None]
+        return rows, jnp.log(values) / durations + rows @ coefficients
 
 
 def padded_closely(size: int) -> int:
