@@ -2,7 +2,7 @@
 
 import contextlib
 import multiprocessing
-import os
+import signal
 import threading
 import time
 import warnings
@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor, wait
 from functools import partial
 from itertools import product
+from multiprocessing.process import BaseProcess
 from typing import Any, NamedTuple
 
 import jax
@@ -56,9 +57,13 @@ def _worker() -> Executor:
 
 def _begin_work() -> None:
     warnings.simplefilter("ignore", TermstructWarning)
-    # If the command is killed, its workers must not go on holding the card.
-    parent: Any = multiprocessing.parent_process()
-    threading.Thread(target=lambda: (parent.join(), os._exit(1)), daemon=True).start()
+    threading.Thread(target=_end_with, args=[multiprocessing.parent_process()], daemon=True).start()
+
+
+def _end_with(parent: BaseProcess) -> None:
+    """If the command is killed, its workers must not go on holding the card."""
+    parent.join()
+    signal.raise_signal(signal.SIGTERM)
 
 
 def trials(jobs: Sequence[Job], pools: list[Executor], seconds: float) -> Iterator[DeviceTrial]:
