@@ -23,6 +23,7 @@ from termstruct.runtime.programs import programs_held
 from termstruct.runtime.threads import cores, map_threads
 
 _MOST_WORKERS = 8  # Each holds some of the card's memory.
+_MOST_REFUSED = 0.01  # of a job's rates
 
 
 class DeviceTrial(NamedTuple):
@@ -122,7 +123,10 @@ def _rates(job: Job, data: Any, device: Any) -> np.ndarray:
 def _checked(trial: DeviceTrial) -> DeviceTrial:
     job, data = trial.job, trial.job.data(trial.size)
     found = map_threads(lambda device: _rates(job, data, device), compared_devices())
-    gap = float(1e4 * np.abs(found[0] - found[-1]).max())
+    # A model may refuse the odd date of thousands. That is no fault if it does so on every device.
+    refused = np.isnan(found).all(axis=0)
+    gaps = np.abs(found[0] - found[-1])[~refused | (refused.mean() > _MOST_REFUSED)]
+    gap = float(1e4 * gaps.max())
     failure = "" if gap <= job.tolerance else f"the gap is over {job.tolerance:g} bp"
     return trial._replace(gap=gap, failure="a rate is missing" if np.isnan(gap) else failure)
 

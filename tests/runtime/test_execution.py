@@ -196,16 +196,17 @@ def test_a_missing_gpu_is_an_error(command):
 
 def test_the_doctors_benchmark_fails_on_a_gap_an_error_or_a_missing_rate(monkeypatch, capsys):
     works = {
-        "same": lambda size, device: [0.03],
+        "same": lambda size, device: [0.03] * 200 + [np.nan],
         "apart": lambda size, device: [0.03 + 1e-4 * (device is None)],
-        "missing": lambda size, device: [np.nan],
+        "missing": lambda size, device: [0.03] * 200 + [np.nan if device is None else 0.03],
+        "refused": lambda size, device: [0.03, np.nan],
         "broken": lambda size, device: 1 / (device is not None),
     }
     jobs = [benchmark_jobs.Job(name, "date", (1, 2, 4), int, x, 0.1) for name, x in works.items()]
     two, pools = jax.local_devices() * 2, [ThreadPoolExecutor(1), ThreadPoolExecutor(1)]
     monkeypatch.setattr(benchmark, "workers", lambda: contextlib.nullcontext(pools))
     monkeypatch.setattr(jax, "local_devices", lambda **_: two)
-    for count, status in (1, 0), (4, 1):
+    for count, status in (1, 0), (5, 1):
         monkeypatch.setattr(benchmark_jobs, "jobs", lambda count=count: jobs[:count])
         with pytest.raises(typer.Exit) as ended:
             doctor(benchmark=True)
@@ -215,10 +216,11 @@ def test_the_doctors_benchmark_fails_on_a_gap_an_error_or_a_missing_rate(monkeyp
         "same": "ok",
         "apart": "the gap is over 0.1 bp",
         "missing": "a rate is missing",
+        "refused": "a rate is missing",
         "broken": "ZeroDivisionError: division by zero",
     }
-    assert [row.count("|") for row in said.splitlines() if row.startswith("|")] == [8] * 19
-    assert "Of 12 trials, 3 passed and 9 failed." in said
+    assert [row.count("|") for row in said.splitlines() if row.startswith("|")] == [8] * 22
+    assert "Of 15 trials, 3 passed and 12 failed." in said
 
 
 @pytest.mark.slow
