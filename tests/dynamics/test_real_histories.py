@@ -83,6 +83,8 @@ def assert_errors_match_the_profile(result):
         value, error = result.params[name], result.std_errors[name]
         step = min(error, abs(value) / 2)
         sides = [CalibrationProblem.of(model, data, {name: value + x}) for x in (-step, step)]
+        if model.bounded:  # A step takes phi33 past 1, where the usual starts are not stationary.
+            sides = [side._replace(starts=[result.params.to_dict()]) for side in sides]
         held = map_batches(best_modes, sides)
         profile = step / np.sqrt(sum(result.loglik + mode.cost for mode in held))
         print(result, name, f"standard error {error:.3g}, profile {profile:.3g}")

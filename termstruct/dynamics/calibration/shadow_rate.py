@@ -152,8 +152,7 @@ class ShadowRate(DiscreteTime, StateSpace):
         table = dynamics.curve._process().forward_terms(self._months)
         # This month's rate has a corner at the bound, where the filter's slope and so its
         # likelihood would jump. A predicted state is vague by a month's shock, which rounds it.
-        table = table._replace(sd=table.sd.at[0].set(table.sd[1]))
-        terms = jax.tree.map(lambda x: x[used], table)
+        terms = jax.tree.map(lambda x: x[used], table._replace(sd=table.sd.at[0].set(table.sd[1])))
 
         def forwards(x: Array, bound: Array) -> Array:
             return jnp.sum(weights[:, used] * terms.rates(x, bound), axis=1)
@@ -174,6 +173,7 @@ class ShadowRate(DiscreteTime, StateSpace):
         means = a[:, None] + jnp.einsum("qmi,qti->qtm", b, shift)
         loadings = jnp.einsum("qmi,qtij->qtmj", b, matrix)
         sds = jnp.sqrt(sd[:, None] ** 2 + jnp.einsum("qmi,qtij,qmj->qtm", b, noise, b))
+        sds = jnp.maximum(sds, table.sd[1] / 4)  # or today's one-month rate would have that corner
 
         def expected(x: Array, bound: Array) -> Array:
             rates = floored_mean(means + jnp.sum(loadings * x, axis=-1), sds, bound)
