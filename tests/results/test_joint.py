@@ -168,7 +168,7 @@ def test_the_command_fits_by_a_column_and_carries_on(table, command, tmp_path):
     assert "a spread over Germany" in " ".join(saved["Italy"].summary().split())
     curves = pd.read_csv(tmp_path / "out/curve.csv")
     expected = saved.to_frame([5]).reset_index().sort_values("date", kind="stable")
-    assert list(curves.member.str.lstrip("'")) == list(expected.member)
+    assert list(curves.member) == list(expected.member.str.replace("^=", "'=", regex=True))
     np.testing.assert_allclose(curves.zero, expected.zero)
     assert not curves.member.str.startswith("=").any()
     assert (
