@@ -49,6 +49,8 @@ class FitFiles:
                 new[name] = last_dates(fit, count)
         if not new or any(_frequency(x) != _frequency(self.members[k]) for k, x in new.items()):
             return None
+        if not all(fit.stats.status.eq("ok").any() for fit in new.values()):  # It has no bands.
+            return None
         files = self._tables(new) | self._charts
         written = [name for name, content in files.items() if content is not None]
         if not folder.is_as_left([*written, SAVED_FIT], self.settings):

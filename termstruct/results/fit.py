@@ -401,8 +401,11 @@ class Fit(QuotedResult):
 
         The usual suffix is .tsz. That of another format, such as .xlsx or .csv, is refused.
         """
-        # With its prices, so that no update has to price the old dates.
-        QuotedResult.save(dataclasses.replace(self, _known_prices=self._priced), path)
+        QuotedResult.save(self._with_prices(), path)
+
+    def _with_prices(self) -> Fit:
+        """The fit as it is saved, so that no update has to price the old dates."""
+        return dataclasses.replace(self, _known_prices=self._priced) if len(self._quotes) else self
 
     def to_excel(
         self, path: PathLike, maturities: ArrayLike | None = None, *, residuals: bool = True

@@ -162,6 +162,11 @@ class JointFit(Result, Mapping[str, Fit]):
     def _joined(self) -> Joined:
         return Joined(self._members, self._failures, self._common)
 
+    def save(self, path: PathLike) -> None:
+        """Write the fits and their inputs to one file, as `Fit.save` does."""
+        members = {name: fit._with_prices() for name, fit in self.items()}
+        Result.save(dataclasses.replace(self, _members=members), path)
+
     def to_excel(
         self, path: PathLike, maturities: ArrayLike | None = None, *, residuals: bool = True
     ) -> None:

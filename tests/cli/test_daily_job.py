@@ -210,16 +210,19 @@ def assert_as_if_all_written_now(flags=""):
         pd.testing.assert_frame_equal(added[name], table, atol=1e-9)
 
 
+def start_two_issuers(monkeypatch):
+    bonds = RATES.stack().rename_axis(["date", "id"]).rename("yield_pct").reset_index()
+    bonds["maturity"] = [f"{2024 + int(x[:-1])}-02-15" for x in bonds.id]
+    both = [bonds.assign(issuer=x, id=x + bonds.id, coupon_pct=4.0) for x in "ab"]
+    pd.concat(both).to_csv("rates.csv", index=False)
+    monkeypatch.setattr(ts.JointFit, "plot", lambda self: repr(self))
+    run(f"{FIRST} --by issuer --convention us-treasury")
+
+
 @pytest.mark.parametrize("joint", [False, True])
 def test_an_update_tabulates_and_prices_only_its_new_dates(monkeypatch, joint):
     if joint:
-        bonds = RATES.stack().rename_axis(["date", "id"]).rename("yield_pct").reset_index()
-        bonds["maturity"] = [f"{2024 + int(x[:-1])}-02-15" for x in bonds.id]
-        both = [bonds.assign(issuer=x, id=x + bonds.id, coupon_pct=4.0) for x in "ab"]
-        pd.concat(both).to_csv("rates.csv", index=False)
-        monkeypatch.setattr(ts.JointFit, "plot", lambda self: repr(self))
-        run(f"{FIRST} --by issuer --convention us-treasury")
-        run(f"{UPDATE} {DAYS[2]} --convention us-treasury")
+        start_two_issuers(monkeypatch)
     sizes, to_frame, priced = [], ts.Fit.to_frame, Estimator.priced
     with monkeypatch.context() as patch:
         patch.setattr(
@@ -230,6 +233,18 @@ def test_an_update_tabulates_and_prices_only_its_new_dates(monkeypatch, joint):
         )
         run(f"{UPDATE} {DAYS[3]}" + " --convention us-treasury" * joint)
     assert set(sizes) == {1}
+    assert_as_if_all_written_now()
+
+
+def test_an_update_is_saved_if_one_members_new_date_fails(monkeypatch):
+    start_two_issuers(monkeypatch)
+    table = pd.read_csv("rates.csv")
+    table.loc[(table.date == DAYS[2]) & (table.id == "b20Y"), "yield_pct"] = 150
+    table.to_csv("rates.csv", index=False)
+    with pytest.warns(ts.TermstructWarning, match="^b: "):
+        run(f"{UPDATE} {DAYS[2]} --convention us-treasury")
+    assert list(tables()["params.csv"].status != "ok") == [False] * 5 + [True]
+    run(f"{UPDATE} {DAYS[3]} --convention us-treasury")
     assert_as_if_all_written_now()
 
 
