@@ -35,6 +35,7 @@ from termstruct.estimation.problem import measures
 from termstruct.estimation.requoted import BUMP, Requoted
 from termstruct.market.arrays import QuoteArrays
 from termstruct.numerics.bounded import Minimum
+from termstruct.numerics.rare import when
 from termstruct.runtime.batched import batched
 from termstruct.runtime.driver import in_chunks, only_date
 
@@ -248,7 +249,7 @@ class FactorSolver(DateSolver):
         betas, log_decays = map(jnp.asarray, self.start)
         start = betas, Minimum.start(log_decays, jnp.full_like(log_decays, 0.1))
         follow = partial(settle, self.criterion, region, problem, *start)
-        found = jax.lax.cond(free.feasible, lambda: free, follow)
+        found = when(~free.feasible, follow, free)
         x = jnp.concatenate([found.betas, found.log_decays])
         return jnp.where(found.converged & found.feasible, x, jnp.nan)
 

@@ -289,6 +289,23 @@ def test_sensitivities_are_those_of_a_bumped_update(thin):
         np.testing.assert_allclose(found.iloc[i], moves.iloc[0], atol=0.003)
 
 
+@both
+def test_on_a_steep_curve_a_parallel_move_of_the_rates_is_felt_whole(model):
+    """A long bond's duration is then some 3% less on the curve than at its own yield."""
+    table, factors = market(10)
+    table, years = priced(table, factors + np.array([0.04, -0.06, -0.1])), [5, 10, 15]
+    day = table[table.date == table.date.max()].drop(columns="dirty_price")
+    day["yield_pct"] = 100 * quotes(table).to_frame().rate.to_numpy()[-len(day) :]
+    fit = ts.fit(split(table, 9)[0], model)
+
+    def last(bump):
+        return fit.update(quotes(day.assign(yield_pct=day.yield_pct + bump))).at(day.date.max())
+
+    moves = (last(1e-3).zero(years) - last(-1e-3).zero(years)) / 2e-5
+    slack = 0.006 if model == STATIC else 0.002  # A date alone learns its scales again.
+    np.testing.assert_allclose(last(0).sensitivity(years).sum(), moves.iloc[0], rtol=slack)
+
+
 def test_a_date_with_one_quote_knows_the_whole_curve_and_is_quiet(thin):
     table, fit, later = thin
     lone = fit.update(quotes(table[table.date == later.dates[0]][:1])).at(later.dates[0])

@@ -52,9 +52,10 @@ class OwnEffects(NamedTuple):
 
 
 class FilteredDate(NamedTuple):
-    """One date's results."""
+    """One date's results. Its gains are in the quotes' targets, which `per_yield` converts."""
 
     fitted: Fitted
+    per_yield: Array
     own: OwnEffects
     multipliers: Array
     linear: tuple[Array, Array]
@@ -168,7 +169,8 @@ def _taken_in(
     gaps, scores = left_out(found.weighted, found.precisions, extra)
     fitted = Fitted(**posterior, outliers=extra > 0, gaps=gaps, scores=scores)
     multipliers = multipliers.at[0].multiply(surprises.jump)
-    filtered = FilteredDate(fitted, own, multipliers, linear, surprises)
+    per_yield = payments.per_yield(system.coefficients(new.mean), covariates)
+    filtered = FilteredDate(fitted, per_yield, own, multipliers, linear, surprises)
     return new, filtered, found, discounted
 
 

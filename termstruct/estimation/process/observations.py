@@ -10,7 +10,7 @@ from jax import Array
 
 from termstruct.array_types import Floats, Ints
 from termstruct.curves.legs import DISCOUNT, FixedFlows
-from termstruct.curves.processes.forward_spline import integrals
+from termstruct.curves.processes.forward_spline import ForwardSplineCurve, integrals
 from termstruct.estimation.problem.matrix_packer import MatrixPacker
 from termstruct.estimation.problem.objective import Objective
 from termstruct.estimation.problem.windows import coarse_size
@@ -61,6 +61,12 @@ class Payments(NamedTuple):
         durations = jnp.where(covariates.real, slopes.sum(axis=1), 1.0)
         rows = slopes / durations[:, None]
         return rows, jnp.log(values) / durations + rows @ coefficients
+
+    def per_yield(self, coefficients: Array, covariates: Covariates) -> Array:
+        """The derivative of each quote's target in its continuous yield, at this curve."""
+        discounts = ForwardSplineCurve(coefficients).discount(self.times)
+        values, moments = self.cash @ discounts, self.cash @ (self.times * discounts)
+        return covariates.durations * values / jnp.where(covariates.real, moments, 1.0)
 
 
 def padded_closely(size: int) -> int:

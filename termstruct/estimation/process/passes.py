@@ -108,6 +108,7 @@ def kept_of(history: History, block: Chunk, dates: Dates, found: FilteredDate) -
     """What `gathered` needs of a block's results."""
     bonds, system = history.packer.quotes.kind == "bond", history.start.system
     fitted = _with_own_effects(system, dates, found) if bonds else found.fitted
+    fitted = fitted._replace(gains=fitted.gains * found.per_yield[..., None])
     return (marked(fitted), np.sqrt(found.multipliers)), _live_bonds(history, block, found)
 
 

@@ -281,5 +281,6 @@ def _fitted(model: DateModel, found: _Regression) -> Fitted:
     root = loadings @ jnp.linalg.cholesky(found.covariance)
     gains = found.whitened @ (loadings[:SIZE] @ found.covariance).T
     gaps, scores = left_out(found.weighted, found.precisions, found.noise - 1)
-    gains /= (found.noise * found.sds)[:, None]
+    per_yield = model.payments.per_yield(mean[:SIZE], model.covariates)
+    gains *= (per_yield / (found.noise * found.sds))[:, None]
     return Fitted(mean, root, gains, found.noise > 1, gaps * found.sds, scores)
