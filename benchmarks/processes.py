@@ -11,6 +11,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 import pandas as pd
 from common import US_BONDS, peak_gb, timed, warm
+from replaying import replayed
 from thin_markets import DYNAMIC, us_bonds
 
 import termstruct as ts
@@ -29,6 +30,18 @@ def whole_history():
             f"{compiling:.0f} s to compile; {peak_gb():.2f} GB",
             flush=True,
         )
+
+
+def host_share():
+    """What a device cannot speed up, for the model of one date."""
+    quotes = us_bonds(-512)
+
+    def job():
+        return ts.fit(quotes, "gaussian-process").stats
+
+    host = replayed(job)
+    shares = [timed(host)[0] / timed(job)[0] for _ in range(5)]
+    print(f"with the kernels replayed, {np.median(shares):.0%} of gaussian-process's time remains")
 
 
 def daily_job(folder):
@@ -67,5 +80,6 @@ def daily_job(folder):
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ts.TermstructWarning)
     whole_history()
+    host_share()
     with TemporaryDirectory() as name:
         daily_job(Path(name))

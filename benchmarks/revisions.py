@@ -20,7 +20,7 @@ from thin_markets import us_bonds
 import termstruct as ts
 
 CHECKOUT = Path(__file__).resolve().parents[1]
-TURNS = {"yields": 21, "bonds": 21, "gaussian-process": 5, "dynamic-gaussian-process": 2}
+TURNS = {"yields": 21, "bonds": 21, "gaussian-process": 5, "dynamic-gaussian-process": 5}
 
 
 def serve() -> None:

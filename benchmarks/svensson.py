@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import collections
-import itertools
 import os
 import resource
 import subprocess
@@ -12,9 +10,7 @@ import tempfile
 import warnings
 from collections.abc import Callable
 from functools import partial
-from unittest import mock
 
-import jax
 import numpy as np
 import pandas as pd
 import quantlib_peer
@@ -30,9 +26,9 @@ from common import (
 )
 from nelson_siegel_svensson.calibrate import calibrate_nss_ols
 from nss_engine import CalibrationConfig, calibrate
+from replaying import replayed
 
 import termstruct as ts
-from termstruct.runtime.batched import Batched
 
 PEERS: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
     "nelson-siegel-svensson": lambda t, y: calibrate_nss_ols(t, y)[0](t),
@@ -72,27 +68,6 @@ def ours(name: str, build: Callable[[], ts.Quotes]) -> Job:
         f"{high:.1%})"
     )
     return run
-
-
-def replayed(job: Job) -> Job:
-    """The job with its kernel calls recorded, so that they return their results at no cost."""
-    run, results = Batched.run, collections.defaultdict(list)
-
-    def key(kernel: Batched, args: tuple) -> tuple:
-        return kernel, *map(np.shape, jax.tree.leaves(args[kernel.static :]))
-
-    def record(kernel: Batched, device: object, args: tuple) -> object:
-        results[key(kernel, args)].append(result := run(kernel, device, args))
-        return result
-
-    with mock.patch.object(Batched, "run", record):
-        job()
-    # Threads may swap the results of two chunks of one shape, which changes nothing that is timed.
-    turns = {name: itertools.cycle(found) for name, found in results.items()}
-    replay = mock.patch.object(
-        Batched, "run", lambda kernel, _, args: next(turns[key(kernel, args)])
-    )
-    return replay(job)
 
 
 def race(

@@ -55,22 +55,28 @@ def scoring(
     start: Floats,
     log_sds: Floats,
     least_gain: float,
+    least_share: float = 0.0,
 ) -> Floats:
     """The standardised logs at a mode of their posterior.
 
-    `evaluate` gives minus the log likelihood, its gradient and its information.
+    `evaluate` gives minus the log likelihood, its gradient and its information. The search ends
+    when it promises less than `least_gain`, or than `least_share` of what it has gained so far.
     """
     x, least, gradient, step, gain = start, np.inf, 0 * start, 0 * start, np.inf
     secants: list[tuple[Floats, Floats]] = []
+    gained = 0.0
     for _ in range(_MOST_STEPS):
         cost, slope, information = evaluate(trial := x + step)
         cost, slope = cost + float(trial @ trial) / 2, slope + trial
         if cost < least and np.isfinite(slope @ information).all():
             secants = [*secants, (step, slope - gradient)][-_SECANTS:] if step.any() else []
+            gained += least - cost if step.any() else 0.0
             x, least, gradient = trial, cost, slope
             step, gain = scoring_step(x, log_sds, gradient, information, secants)
         else:
             step, gain = step / 3, gain / 3
         if gain <= least_gain or not step.any():
             break
+        if gain <= least_share * gained and np.abs(step).max() < _SHORT_STEP:
+            return x + step
     return x

@@ -270,6 +270,8 @@ def test_scoring_finds_scipys_mode_of_some_variance_components():
         lambda x: evaluate(x)[0] + x @ x / 2, np.zeros(3), method="Powell"
     )
     np.testing.assert_allclose(scoring(evaluate, np.zeros(3), np.ones(3), 1e-8), best.x, atol=0.01)
+    rough, start = scoring(evaluate, np.zeros(3), np.ones(3), 1e-8, 0.01), evaluate(np.zeros(3))[0]
+    assert 1e-6 < evaluate(rough)[0] + rough @ rough / 2 - best.fun < 0.01 * (start - best.fun)
 
 
 def test_the_derivatives_of_symmetric_algebra_are_those_of_the_plain_formulas():

@@ -51,6 +51,7 @@ _PART = (_RUNS * _RUN + _OVERLAP) // 2
 _MOST_QUOTES = 64
 _SEARCHES = 3
 _TOLERANCE = 0.1  # in the log likelihood
+_ROUGH = 3e-3  # of a search's gain: after a long way, the next linearisation moves the mode anyway
 
 
 @batched(static=2, shared=None)
@@ -245,7 +246,7 @@ class Learner:
             work = partial(score, *self.fixed, self.hyperprior, self.centre, x, first)
             return tuple(map(sum, zip(*map_threads(lambda part: work(*part), parts), strict=True)))
 
-        self.point = scoring(evaluate, self.point, self.hyperprior.log_sds, _TOLERANCE)
+        self.point = scoring(evaluate, self.point, self.hyperprior.log_sds, _TOLERANCE, _ROUGH)
 
 
 def _parts(dates: SettledDate, count: int) -> list[tuple[SettledDate, Floats]]:
