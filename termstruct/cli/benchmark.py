@@ -7,7 +7,7 @@ import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor, wait
+from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
 from itertools import product
 from multiprocessing.process import BaseProcess
@@ -70,36 +70,42 @@ def _end_with(parent: BaseProcess) -> None:
 def trials(jobs: Sequence[Job], pools: list[Executor], seconds: float) -> Iterator[DeviceTrial]:
     """Every job at its smallest size, and then each at its others.
 
-    A job compiles on each worker. Then each is timed alone, with all the cores. If the time runs
-    out, a `TimeoutError` names the jobs that were running.
+    The workers check their jobs side by side. Then each job is timed alone, with all the cores. If
+    the time runs out, the trials that were checked come untimed, and a `TimeoutError` names the jobs
+    that were running.
     """
-    end = time.monotonic() + seconds
+    end, late = time.monotonic() + seconds, []
+    # A job keeps to one worker, which has any code that its sizes share.
+    homes = {job.name: i % len(pools) for i, job in enumerate(jobs)}
 
-    def side_by_side(step: Callable, given: dict[int, DeviceTrial]) -> Iterator[DeviceTrial]:
-        """Each trial on the worker of its number. One that dies is replaced."""
-        task = partial(as_one_of, len(pools), _guarded, step)
-        futures = {k: pools[k].submit(task, trial) for k, trial in given.items()}
-        late = wait(futures.values(), end - time.monotonic()).not_done
-        for k in (k for k, future in futures.items() if future not in late):
-            try:
-                yield futures[k].result()
-            except BrokenExecutor:
-                pools[k] = _worker()
-                yield given[k]._replace(failure="its process died")
+    def attempt(step: Callable, trial: DeviceTrial) -> DeviceTrial | None:
+        """A step of a trial, if there is time. A worker that dies is replaced."""
         if late:
-            raise TimeoutError(" and ".join(given[k].job.name for k in given if futures[k] in late))
+            return None
+        home, task = homes[trial.job.name], partial(as_one_of, len(pools), _guarded, step, trial)
+        try:
+            return pools[home].submit(task).result(end - time.monotonic())
+        except BrokenExecutor:
+            pools[home] = _worker()
+            return trial._replace(failure="its process died")
+        except TimeoutError:
+            late.append(trial.job.name)
+            return None
 
     groups = [jobs[start : start + len(pools)] for start in range(0, len(jobs), len(pools))]
-    # A job keeps to one worker, which has any code that its sizes share.
-    for group, step in [*product(groups, [0]), *product(groups, [1, 2])]:
-        own, passed = {k: DeviceTrial(x, x.sizes[step]) for k, x in enumerate(group)}, {}
-        for k, trial in enumerate(side_by_side(_checked, own)):
-            if trial.failure:
-                yield trial
-            else:
-                passed[k] = trial
-        for k, trial in passed.items():
-            yield from side_by_side(_timed, {k: trial})
+    with contextlib.ExitStack() as held:
+        queues = [ThreadPoolExecutor(1) for _ in pools]
+        for queue in queues:
+            held.callback(queue.shutdown, wait=False, cancel_futures=True)
+        for group, size in [(jobs, 0), *product(groups, [1, 2])]:
+            futures = [
+                queues[homes[job.name]].submit(attempt, _checked, DeviceTrial(job, job.sizes[size]))
+                for job in group
+            ]
+            for trial in filter(None, [future.result() for future in futures]):
+                yield trial if trial.failure else attempt(_timed, trial) or trial
+            if late:
+                raise TimeoutError(" and ".join(late))
 
 
 def _guarded(step: Callable[[DeviceTrial], DeviceTrial], trial: DeviceTrial) -> DeviceTrial:

@@ -10,6 +10,7 @@ from scipy.signal import lfilter
 
 import termstruct as ts
 from termstruct.choices import DynamicModelName
+from termstruct.dynamics.models.shadow_rate import ShadowRateCurve
 from termstruct.registry import MODELS
 
 _TENORS = np.array([0.25, 0.5, 1, 2, 3, 5, 7, 10, 20, 30])
@@ -18,6 +19,15 @@ _READ = [1.0, 10.0]
 _RANDOM = 5.0  # bp; a chain may part from the other device's after a rounding error
 _DYNAMIC = "dynamic-gaussian-process"
 _OF_BONDS = "svensson", "gaussian-process", "kernel-ridge", "mcculloch"
+_SIMULATED = [
+    "hull-white",
+    "cir",
+    "two-factor-hull-white",
+    "hjm",
+    "brennan-schwartz",
+    "shadow-rate",
+]
+_SIMULATED += [f"{name}, real world" for name in ("adaptive", "diebold-li", "hull-white")]
 _RECIPES = {"smith-wilson": "eiopa", "first-smoothing-point": "eiopa-2027"}
 _METHODS: dict[str, dict[str, Any]] = {
     "ml": {"method": "ml"},
@@ -118,12 +128,33 @@ def _volatility(options: pd.DataFrame, model: Any, **more: Any) -> Any:
     return ts.calibrate(options, model, curve=_curves(1)[0], progress=False, **more).curve.sigma
 
 
-def _simulated(paths: int, model: Any, **options: Any) -> Any:
-    return (
-        ts.simulate(model, 10, maturities=[10], paths=paths, progress=False, **options)
-        .zero(10)
-        .iloc[:, -1]
+@cache
+def _dynamics(name: str) -> Any:
+    """A model for each way of drawing a path. Those that a history gives are in the real world."""
+    today, models, monthly = _curves(1)[0], ts.dynamics, _yields(120, every="ME")
+    factors, shocks = np.array([0.04, -0.01, 0.01]), 0.003 * np.eye(3)
+    match name:
+        case "hull-white":
+            return models.HullWhite(today, 0.05, 0.01)
+        case "cir":
+            return models.CIR(0.03, 0.2, 0.05, 0.08)
+        case "two-factor-hull-white":
+            return models.TwoFactorHullWhite(today, [0.05, 0.5], [0.01, 0.012], -0.7)
+        case "hjm":
+            return models.HJM(today, [1, 10], [[0.008, 0.006], [-0.005, 0.003]])
+        case "brennan-schwartz":
+            return models.BrennanSchwartz(0.035, 0.05, 0.5, 1.05, 0.25, 0.12, 0.4)
+        case "shadow-rate":
+            terms = factors, factors, np.diag([0.998, 0.95, 0.95]), shocks, np.zeros(())
+            return ShadowRateCurve(*terms)
+    return ts.calibrate(monthly, name.removesuffix(", real world"), progress=False)
+
+
+def _simulated(paths: int, model: str, **options: Any) -> Any:
+    found = ts.simulate(
+        _dynamics(model), 10, maturities=[10], paths=paths, progress=False, **options
     )
+    return found.zero(10).iloc[:, -1]
 
 
 def jobs() -> list[Job]:
@@ -152,13 +183,8 @@ def jobs() -> list[Job]:
     for name in _OF_BONDS:
         add(f"fit {name}, bonds", bonds, _fitted, model=name)
     add("sample svensson", yields, _sampled, _RANDOM, method="importance")
-    add(
-        "simulate hull-white",
-        paths,
-        _simulated,
-        model=ts.dynamics.HullWhite(_curves(1)[0], 0.05, 0.01),
-    )
-    add("simulate cir", paths, _simulated, model=ts.dynamics.CIR(0.03, 0.2, 0.05, 0.08))
+    for name in _SIMULATED:
+        add(f"simulate {name}", paths, _simulated, model=name)
     add("sample svensson, nuts", ("date", least, _yields), _sampled, _RANDOM, method="nuts")
     add("sample gaussian-process", yields, _sampled, model="gaussian-process")
     add("sample eiopa", ("date", least, swaps), _sampled, _RANDOM, model="eiopa")
@@ -167,7 +193,7 @@ def jobs() -> list[Job]:
     for name in "gaussian-process", _DYNAMIC:
         add(f"fit {name}, two curves", ("date", few, _two_markets), _fitted, 0.5, model=name)
     smoothing = ts.DynamicGaussianProcess(smooth=True)
-    add(f"fit {_DYNAMIC}, smoothed", ("date", few, _bonds), _fitted, 0.5, model=smoothing)
+    add(f"fit {_DYNAMIC}, smoothed", ("date", (4, 32, 256), _bonds), _fitted, 0.5, model=smoothing)
 
     for name in "vasicek", "cir":
         add(

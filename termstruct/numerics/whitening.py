@@ -6,6 +6,19 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 
+_WHOLE = 96  # rows
+
+
+def _inverse(lower: Array) -> Array:
+    """The inverse of a triangular matrix. A large one goes by halves, which skips its zeros."""
+    if len(lower) <= _WHOLE:
+        return solve_triangular(lower, jnp.eye(len(lower)), lower=True)
+    cut = len(lower) // 2
+    first, second = _inverse(lower[:cut, :cut]), _inverse(lower[cut:, cut:])
+    below = -second @ lower[cut:, :cut] @ first
+    return jnp.block([[first, jnp.zeros_like(below.T)], [below, second]])
+
+
 @jax.custom_jvp
 def whitening(covariance: Array) -> tuple[Array, Array]:
     """A matrix W such that W covariance W' is the identity, and the covariance's log determinant.
@@ -13,8 +26,7 @@ def whitening(covariance: Array) -> tuple[Array, Array]:
     Derivatives hold only for what depends on W' W.
     """
     factor = jax.lax.linalg.cholesky(covariance, symmetrize_input=False)
-    whitener = solve_triangular(factor, jnp.eye(len(factor)), lower=True)
-    return whitener, 2 * jnp.log(jnp.diag(factor)).sum()
+    return _inverse(factor), 2 * jnp.log(jnp.diag(factor)).sum()
 
 
 @whitening.defjvp

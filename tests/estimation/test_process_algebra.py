@@ -274,6 +274,13 @@ def test_scoring_finds_scipys_mode_of_some_variance_components():
     assert 1e-6 < evaluate(rough)[0] + rough @ rough / 2 - best.fun < 0.01 * (start - best.fun)
 
 
+@pytest.mark.parametrize("size", [5, 97, 201])
+def test_a_whitener_is_the_inverse_of_numpys_factor(size):
+    covariance = np.cov(np.random.default_rng(size).normal(size=(size, 2 * size)))
+    expected = np.linalg.inv(np.linalg.cholesky(covariance))
+    np.testing.assert_allclose(jax.jit(whitening)(covariance)[0], expected, atol=1e-10)
+
+
 def test_the_derivatives_of_symmetric_algebra_are_those_of_the_plain_formulas():
     def quick(rows):
         whitener, log_determinant = whitening(gram(rows))

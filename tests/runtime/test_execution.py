@@ -223,6 +223,18 @@ def test_the_doctors_benchmark_fails_on_a_gap_an_error_or_a_missing_rate(monkeyp
     assert "Of 15 trials, 3 passed and 12 failed." in said
 
 
+def test_the_doctors_benchmark_reports_what_it_had_checked_when_time_ran_out():
+    ended = threading.Event()
+    works = {"quick": lambda size, device: [0.03], "endless": lambda size, device: ended.wait()}
+    jobs = [benchmark_jobs.Job(name, "date", (1, 2, 4), int, x, 0.1) for name, x in works.items()]
+    found = benchmark.trials(jobs, [ThreadPoolExecutor(1)], 2)
+    first = next(found)
+    ended.set()
+    assert (first.job.name, first.gap, first.seconds, first.failure) == ("quick", 0, (), "")
+    with pytest.raises(TimeoutError, match=r"^endless$"):
+        next(found)
+
+
 @pytest.mark.slow
 def test_the_doctors_benchmark_times_sound_fits(monkeypatch):
     fits, fit = [], ts.fit

@@ -29,6 +29,7 @@ from termstruct.estimation.process.surprises import weighed, with_suspects
 from termstruct.runtime.batched import batched
 
 _LINEAR_ENOUGH = 2e-6  # as a rate
+_FAR = 0.01  # No wrong price pulls the first guess harder than one that is this far off.
 
 
 class Dates(NamedTuple):
@@ -126,6 +127,15 @@ def _describe(
     return known, OwnEffects(mean[size:], crossed, variances)
 
 
+def _rough_move(state: State, usual: Transition, seen: Measurement) -> Array:
+    """The move of the curve's part of the state, if all else were noise."""
+    rows, errors = seen.shared[:, seen.curve], seen.targets - seen(usual.persistence * state.mean)
+    weighted = rows.T / (seen.variances + seen.own**2 * usual.variances[seen.places])
+    steps = usual.variances[seen.curve]
+    information = jnp.eye(len(steps)) + steps[:, None] * (weighted @ rows)
+    return jnp.linalg.solve(information, steps * (weighted @ errors.clip(-_FAR, _FAR)))
+
+
 def _taken_in(
     robust: bool, system: ProcessSystem, state: State, usual: Transition, date: Dates
 ) -> tuple[State, FilteredDate, Innovations, Measurement]:
@@ -151,11 +161,13 @@ def _taken_in(
         error = (again[1] - linear[1]) - (again[0] - linear[0]) @ coefficients
         return solution, again, jnp.max(jnp.abs(error)), turns + 1
 
-    # Most of a day's move is parallel, so taking that first usually makes one pass enough.
-    forecast = system.coefficients(usual.persistence * state.mean)
-    rows, targets = payments.linearised(forecast, covariates)
-    move = jnp.nan_to_num(jnp.mean(targets - rows @ forecast, where=real))
-    linear = payments.linearised(forecast + move, covariates)
+    # A rough guess at the day's move usually makes one pass enough.
+    forecast = usual.persistence * state.mean
+    linear = payments.linearised(system.coefficients(forecast), covariates)
+    seen = kalman.measurement(system, multipliers, timing, covariates, linear)
+    linear = payments.linearised(
+        system.coefficients(forecast[seen.curve] + _rough_move(state, usual, seen)), covariates
+    )
     first = _zeros(jax.eval_shape(solve, linear)), linear, jnp.ones(()), 0
     linear, seen, surprises, found = jax.lax.while_loop(unsettled, relinearise, first)[0]
 
