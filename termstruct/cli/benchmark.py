@@ -23,6 +23,7 @@ from termstruct.runtime.programs import programs_held
 from termstruct.runtime.threads import cores, map_threads
 
 _MOST_WORKERS = 8  # Each holds some of the card's memory.
+_IN_A_ROW = 5  # jobs, so that workers seldom wait for each other, and still hold the code to time
 _MOST_REFUSED = 0.01  # of a job's rates
 
 
@@ -70,11 +71,11 @@ def _end_with(parent: BaseProcess) -> None:
 def trials(jobs: Sequence[Job], pools: list[Executor], seconds: float) -> Iterator[DeviceTrial]:
     """Every job at its smallest size, and then each at its others.
 
-    The workers check their jobs side by side. Then each job is timed alone, with all the cores. If
-    the time runs out, the trials that were checked come untimed, and a `TimeoutError` names the jobs
-    that were running.
+    The workers check a few jobs each, side by side. Then each job is timed alone, with all the
+    cores. If the time runs out, those that were checked come untimed, and a `TimeoutError` names
+    the jobs that were running.
     """
-    end, late = time.monotonic() + seconds, []
+    end, late = time.monotonic() + seconds, list[str]()
     # A job keeps to one worker, which has any code that its sizes share.
     homes = {job.name: i % len(pools) for i, job in enumerate(jobs)}
 
@@ -92,12 +93,15 @@ def trials(jobs: Sequence[Job], pools: list[Executor], seconds: float) -> Iterat
             late.append(trial.job.name)
             return None
 
-    groups = [jobs[start : start + len(pools)] for start in range(0, len(jobs), len(pools))]
+    def groups(each: int) -> list[Sequence[Job]]:
+        length = each * len(pools)
+        return [jobs[start : start + length] for start in range(0, len(jobs), length)]
+
     with contextlib.ExitStack() as held:
         queues = [ThreadPoolExecutor(1) for _ in pools]
         for queue in queues:
             held.callback(queue.shutdown, wait=False, cancel_futures=True)
-        for group, size in [(jobs, 0), *product(groups, [1, 2])]:
+        for group, size in [*product(groups(_IN_A_ROW), [0]), *product(groups(1), [1, 2])]:
             futures = [
                 queues[homes[job.name]].submit(attempt, _checked, DeviceTrial(job, job.sizes[size]))
                 for job in group

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import cache, partial
 from typing import Any, NamedTuple, get_args
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from scipy.signal import lfilter
@@ -129,7 +130,7 @@ def _volatility(options: pd.DataFrame, model: Any, **more: Any) -> Any:
 
 
 @cache
-def _dynamics(name: str) -> Any:
+def _dynamics(name: Any) -> Any:
     """A model for each way of drawing a path. Those that a history gives are in the real world."""
     today, models, monthly = _curves(1)[0], ts.dynamics, _yields(120, every="ME")
     factors, shocks = np.array([0.04, -0.01, 0.01]), 0.003 * np.eye(3)
@@ -146,14 +147,16 @@ def _dynamics(name: str) -> Any:
             return models.BrennanSchwartz(0.035, 0.05, 0.5, 1.05, 0.25, 0.12, 0.4)
         case "shadow-rate":
             terms = factors, factors, np.diag([0.998, 0.95, 0.95]), shocks, np.zeros(())
-            return ShadowRateCurve(*terms)
+            return ShadowRateCurve(*map(jnp.asarray, terms))
     return ts.calibrate(monthly, name.removesuffix(", real world"), progress=False)
 
 
-def _simulated(paths: int, model: str, **options: Any) -> Any:
-    found = ts.simulate(
-        _dynamics(model), 10, maturities=[10], paths=paths, progress=False, **options
-    )
+def _paths_of(name: str, paths: int) -> tuple[Any, int]:
+    return _dynamics(name), paths
+
+
+def _simulated(job: tuple[Any, int], **options: Any) -> Any:
+    found = ts.simulate(job[0], 10, maturities=[10], paths=job[1], progress=False, **options)
     return found.zero(10).iloc[:, -1]
 
 
@@ -173,10 +176,7 @@ def jobs() -> list[Job]:
         ("date", some, _bonds),
         partial(_yields, kind="swap"),
     )
-    paths, monthly = (
-        ("path", (1000, 10_000, 100_000), int),
-        ("month", months, partial(_yields, every="ME")),
-    )
+    monthly = "month", months, partial(_yields, every="ME")
 
     # Even its smallest size is a batch whose slowest dates a GPU finishes apart.
     add("fit svensson", ("date", (512, 2048, 8192), _yields), _fitted)
@@ -184,7 +184,8 @@ def jobs() -> list[Job]:
         add(f"fit {name}, bonds", bonds, _fitted, model=name)
     add("sample svensson", yields, _sampled, _RANDOM, method="importance")
     for name in _SIMULATED:
-        add(f"simulate {name}", paths, _simulated, model=name)
+        paths = "path", (1000, 10_000, 100_000), partial(_paths_of, name)
+        add(f"simulate {name}", paths, _simulated)
     add("sample svensson, nuts", ("date", least, _yields), _sampled, _RANDOM, method="nuts")
     add("sample gaussian-process", yields, _sampled, model="gaussian-process")
     add("sample eiopa", ("date", least, swaps), _sampled, _RANDOM, model="eiopa")

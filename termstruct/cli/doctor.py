@@ -66,7 +66,6 @@ def _benchmark(minutes: float) -> int:
     if not (compared := len(compared_devices()) > 1):
         say("\nThe CPU is the only device, so there is nothing to compare its rates with.")
     wanted, done, failed = jobs(), 0, 0
-    say(f"\nChecking {len(wanted)} jobs, which takes some minutes. Their times follow.")
     say("\n| Job | Size | CPU, s | Devices, s | Times as fast | Gap, bp | Check |\n|" + "---|" * 7)
     try:
         with workers() as pools:

@@ -199,7 +199,7 @@ class ProcessEstimator(Estimator):
             return jax.jacrev(lambda *x: jnp.atleast_1d(rates(self.model.curves(*x))))(*date)
 
         slopes = np.asarray(jax.lax.map(read, self._by_date(posterior), batch_size=64))
-        by_date = np.split(posterior.complete.gains, quotes.offsets[1:-1])
+        by_date = np.split(posterior.quoted_gains(quotes), quotes.offsets[1:-1])
         moves = np.concatenate(
             [gains @ date.T for gains, date in zip(by_date, slopes, strict=True)]
         )
@@ -328,7 +328,7 @@ class FilterSolver(_SplineSolver):
 
     def __init__(self, *fit: Any) -> None:
         super().__init__(*fit)
-        self.gains = self.posterior.complete.gains.astype(float)
+        self.gains = self.posterior.quoted_gains(self.quotes)
 
     def solve(self, rates: Array) -> Array:
         changes = Requoted.of(self.quotes, rates).yields[0] - self.quotes.yields[0]

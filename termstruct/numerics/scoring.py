@@ -73,10 +73,10 @@ def scoring(
             gained += least - cost if step.any() else 0.0
             x, least, gradient = trial, cost, slope
             step, gain = scoring_step(x, log_sds, gradient, information, secants)
+            if least_gain < gain <= least_share * gained and np.abs(step).max() < _SHORT_STEP:
+                return x + step
         else:
             step, gain = step / 3, gain / 3
         if gain <= least_gain or not step.any():
             break
-        if gain <= least_share * gained and np.abs(step).max() < _SHORT_STEP:
-            return x + step
     return x

@@ -5,7 +5,6 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-
 _WHOLE = 96  # rows
 
 

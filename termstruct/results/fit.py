@@ -430,7 +430,8 @@ class Fit(QuotedResult):
 
         The rows are the quotes, by date and id, and the columns are the maturities. `rate` is
         "zero", "forward", "par" or "discount", and takes that method's options. The result is
-        exact, by implicit differentiation. Active constraints and shared decays stay as they are.
+        exact, by implicit differentiation. Active constraints and shared decays stay as they are,
+        as do a Gaussian process's scales and its linearisation.
 
         If the fit depends on others, their quotes follow, and a first level of the index says whose
         each is: "own", "discount", "basis" or "base".

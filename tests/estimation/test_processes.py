@@ -306,6 +306,23 @@ def test_on_a_steep_curve_a_parallel_move_of_the_rates_is_felt_whole(model):
     np.testing.assert_allclose(last(0).sensitivity(years).sum(), moves.iloc[0], rtol=slack)
 
 
+@both
+@pytest.mark.parametrize("kind", ["par", "swap"])
+def test_a_parallel_move_of_steep_par_rates_is_felt_whole(model, kind):
+    """It moves the coupons, whose annuity on the curve is not that at their own yield."""
+    days, years = pd.bdate_range("2024-01-02", periods=10), [5, 10, 20]
+    rng = np.random.default_rng(0)
+    noise = rng.normal(0, 2e-4, (10, 1)).cumsum(axis=0) + rng.normal(0, 5e-5, (10, 7))
+    rates = pd.DataFrame(0.06 - 0.055 * np.exp(-TENORS[1:] / 8) + noise, days, TENORS[1:])
+    fit = ts.fit(ts.Quotes.from_yields(rates[:9], kind), model)
+
+    def last(bump):
+        return fit.update(ts.Quotes.from_yields(rates[9:] + bump, kind)).at(days[-1])
+
+    moves = (last(1e-5).zero(years) - last(-1e-5).zero(years)) / 2e-5
+    np.testing.assert_allclose(last(0).sensitivity(years).sum(), moves.iloc[0], rtol=0.01)
+
+
 def test_a_date_with_one_quote_knows_the_whole_curve_and_is_quiet(thin):
     table, fit, later = thin
     lone = fit.update(quotes(table[table.date == later.dates[0]][:1])).at(later.dates[0])

@@ -131,9 +131,9 @@ def _rough_move(state: State, usual: Transition, seen: Measurement) -> Array:
     """The move of the curve's part of the state, if all else were noise."""
     rows, errors = seen.shared[:, seen.curve], seen.targets - seen(usual.persistence * state.mean)
     weighted = rows.T / (seen.variances + seen.own**2 * usual.variances[seen.places])
-    steps = usual.variances[seen.curve]
-    information = jnp.eye(len(steps)) + steps[:, None] * (weighted @ rows)
-    return jnp.linalg.solve(information, steps * (weighted @ errors.clip(-_FAR, _FAR)))
+    prior = usual.ahead(state.mean, state.covariance)[1][seen.curve, seen.curve]
+    pull = weighted @ errors.clip(-_FAR, _FAR)
+    return jnp.linalg.solve(jnp.eye(len(prior)) + prior @ (weighted @ rows), prior @ pull)
 
 
 def _taken_in(

@@ -33,7 +33,7 @@ class _Discounted(NamedTuple):
     """Some quotes of one date, on its curve.
 
     Attributes:
-        values: The present value of each of their flows.
+        discounts: The discount factor of each of their flows.
         basis: The fall in each distinct log discount factor with each coefficient of the curve.
         slots: Each flow's row of the basis.
     """
@@ -41,9 +41,13 @@ class _Discounted(NamedTuple):
     day: int
     rows: slice
     flows: CashFlows
-    values: Floats
+    discounts: Floats
     basis: Floats
     slots: Ints
+
+    @property
+    def values(self) -> Floats:
+        return self.flows.amounts * self.discounts
 
     @property
     def durations(self) -> Floats:
@@ -244,15 +248,27 @@ class ProcessPosterior:
             found[rows] = np.sqrt(variances + _noise(scales, durations))
         return found
 
+    def quoted_gains(self, quotes: QuoteArrays) -> Floats:
+        """The `gains` of the fit's own quotes, if a par rate moves its coupon and not its price."""
+        gains = self.complete.gains.astype(float)
+        if quotes.kind == "bond" or quotes.frequency is None:
+            return gains
+        for date in self._discounted(quotes):
+            flows = date.flows.accruing(quotes.frequency)
+            annuities = dataclasses.replace(flows, amounts=np.asarray(flows.accruals))
+            at_own_yields = annuities.moments(quotes.yields[0][date.rows]).value
+            on_curve = flows.total(annuities.amounts * date.discounts)
+            gains[date.rows] *= (on_curve / at_own_yields)[:, None]
+        return gains
+
     def _discounted(self, quotes: QuoteArrays) -> Iterator[_Discounted]:
         for day in np.flatnonzero(np.isfinite(self.dof) & (np.diff(quotes.offsets) > 0)).tolist():
             flows = quotes.flows.take(quotes.rows(day))
             slots, used = pd.factorize(flows.slots)
             basis, offsets = self.model.affine(flows.times[used], self.spans[day, 1])
-            values = flows.amounts * np.exp(-basis @ self.means[day, :SIZE] - offsets)[slots]
-            yield _Discounted(
-                day, slice(*quotes.offsets[day : day + 2]), flows, values, basis, slots
-            )
+            discounts = np.exp(-basis @ self.means[day, :SIZE] - offsets)[slots]
+            rows = slice(*quotes.offsets[day : day + 2])
+            yield _Discounted(day, rows, flows, discounts, basis, slots)
 
     def _own_rows(self, quotes: QuoteArrays) -> Ints:
         """Each quote's row of `own`, or -1 for a bond that the model does not remember."""
