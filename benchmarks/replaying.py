@@ -17,7 +17,9 @@ def replayed(job: Callable[[], Any]) -> Callable[[], Any]:
     run, results = Batched.run, collections.defaultdict(list)
 
     def key(kernel: Batched, args: tuple) -> tuple:
-        return kernel, *map(np.shape, jax.tree.leaves(args[kernel.static :]))
+        """Threads take the chunks in any order, so a few numbers of each array tell them apart."""
+        leaves = map(np.asarray, jax.tree.leaves(args[kernel.static :]))
+        return kernel, *((x.shape, x.flat[:2].tobytes()) for x in leaves)
 
     def record(kernel: Batched, device: object, args: tuple) -> object:
         results[key(kernel, args)].append(result := run(kernel, device, args))
@@ -25,7 +27,6 @@ def replayed(job: Callable[[], Any]) -> Callable[[], Any]:
 
     with mock.patch.object(Batched, "run", record):
         job()
-    # Threads may swap the results of two chunks of one shape, which changes nothing that is timed.
     turns = {name: itertools.cycle(found) for name, found in results.items()}
     replay = mock.patch.object(
         Batched, "run", lambda kernel, _, args: next(turns[key(kernel, args)])

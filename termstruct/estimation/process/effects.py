@@ -214,7 +214,7 @@ def _coupons(quotes: QuoteArrays) -> Floats:
 
 def _loadings(years: Floats) -> Floats:
     slope = -np.expm1(-years / _DECAY) * _DECAY / years
-    return np.column_stack([np.ones(len(years)), slope, slope - np.exp(-years / _DECAY)])
+    return np.stack([np.ones_like(slope), slope, slope - np.exp(-years / _DECAY)], axis=-1)
 
 
 def par_coupons(quotes: QuoteArrays, betas: Floats) -> Floats:
@@ -223,17 +223,17 @@ def par_coupons(quotes: QuoteArrays, betas: Floats) -> Floats:
 
 
 def _gain(x: Floats) -> Floats:
-    return np.asarray(np.linalg.solve(x.T @ x + 0.1 * np.eye(3), x.T))
+    return np.asarray(np.linalg.solve(x.mT @ x + 0.1 * np.eye(3), x.mT))
 
 
 def rough_curve(years: Floats, rates: Any, xp: ModuleType = np) -> Floats:
-    """The betas of one date that has no date before it."""
-    x, level = _loadings(years), xp.median(rates)
+    """The betas of a date that has no date before it. Several such may lie along a first axis."""
+    x, level = _loadings(years), xp.median(rates, axis=-1)[..., None, None]
     gain, limit = _gain(x), _LONGEST_STEP * move_scale(level)
-    betas = level * np.array([1.0, 0, 0])
+    betas = level * np.array([[1.0], [0], [0]])
     for _ in range(12):
-        betas = betas + gain @ (rates - x @ betas).clip(-limit, limit)
-    return betas
+        betas = betas + gain @ (rates[..., None] - x @ betas).clip(-limit, limit)
+    return betas[..., 0]
 
 
 def rough_curves(
@@ -244,17 +244,24 @@ def rough_curves(
     `last` has the betas that the date before these left.
     """
     betas = np.full((len(quotes.dates), 3), np.nan)
-    years, rates = quotes.column("years"), quotes.column("rate")
+    if quotes.kind != "bond":
+        return betas, last
+    used = np.flatnonzero(weights > 0)
+    years, rates = quotes.column("years")[used], quotes.column("rate")[used]
+    offsets = np.searchsorted(used, quotes.offsets)
+    if not carry:  # Dates with as many quotes go together.
+        counts = np.diff(offsets)[days]
+        for count in np.unique(counts[counts > 0]):
+            rows = offsets[alike := days[counts == count], None] + np.arange(count)
+            betas[alike] = rough_curve(years[rows], rates[rows])
+        return betas, last
     loadings = _loadings(years)
-    for day in days if quotes.kind == "bond" else ():
-        rows = np.arange(*quotes.offsets[day : day + 2])
-        if not len(rows := rows[weights[rows] > 0]):  # as for a member of a joint fit
+    for day in days:
+        if not len(rows := np.arange(*offsets[day : day + 2])):  # as for a member of a joint fit
             betas[day] = np.nan if last is None else last
             continue
         x, y = loadings[rows], rates[rows]
         betas[day] = rough_curve(years[rows], y) if last is None else last
-        if not carry:
-            continue
         last, limit = betas[day], _LONGEST_STEP * move_scale(np.median(y))
         # Clipped steps would take weeks to follow a jump. The 0 keeps one quote from making one.
         gaps = np.append(0.0, y - x @ last)
