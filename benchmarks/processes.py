@@ -20,7 +20,7 @@ TURNS = 3
 
 
 def whole_history():
-    """The models take turns on 512 dates. The peak memory is that of the largest so far."""
+    """Each model on 512 dates. The peak memory is that of the largest so far."""
     quotes = us_bonds(-512)
     peer = warm(lambda: ts.fit(quotes, "svensson").stats)[0]
     for model in "gaussian-process", DYNAMIC, ts.DynamicGaussianProcess(smooth=True):
@@ -30,6 +30,17 @@ def whole_history():
             f"{compiling:.0f} s to compile; {peak_gb():.2f} GB",
             flush=True,
         )
+
+
+def smoothing():
+    """The dynamic model without and with smoothing, in turns."""
+    quotes = us_bonds(-512)
+
+    def seconds(smooth):
+        return timed(lambda: ts.fit(quotes, ts.DynamicGaussianProcess(smooth=smooth)).stats)[0]
+
+    plain, smoothed = np.array([[seconds(False), seconds(True)] for _ in range(5)])[1:].T
+    print(f"smoothing multiplies the time by {(smoothed / plain).round(2)}")
 
 
 def host_share():
@@ -80,6 +91,7 @@ def daily_job(folder):
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ts.TermstructWarning)
     whole_history()
+    smoothing()
     host_share()
     with TemporaryDirectory() as name:
         daily_job(Path(name))
