@@ -28,7 +28,7 @@ from termstruct.estimation.process.single_date import Fitted
 from termstruct.estimation.process.surprises import weighed, with_suspects
 from termstruct.runtime.batched import batched
 
-_LINEAR_ENOUGH = 2e-6  # as a rate
+_LINEAR_ENOUGH = 5e-7  # as a rate; a thin market magnifies it beyond its quotes
 _FAR = 0.01  # No wrong price pulls the first guess harder than one that is this far off.
 
 
